@@ -1,0 +1,1 @@
+"""Tuning, sweeping and validating the filters of difffilter."""

@@ -1,0 +1,44 @@
+"""The `difffilter` command. Each command imports what it needs when it runs, so that help is instant."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from difffilter._version import __version__
+from difffilter.errors import CompileError, InputError
+
+app = typer.Typer(
+    help="Tune state estimators, sweep their parameters, and run them on recordings.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"difffilter {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Run the command, turning what a user can mend into one line and a non-zero exit status."""
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    try:
+        app()
+    except (InputError, CompileError) as error:
+        sys.exit(f"Error: {error}")
+    except OSError as error:
+        sys.exit(f"Error: {error.filename}: {error.strerror}." if error.filename else f"Error: {error}")
