@@ -1,0 +1,44 @@
+"""Telling 50 Hz mains from 60 Hz mains by the waveform."""
+
+import numpy as np
+
+from difffilter.recordings.timing import usual_rate
+
+_WINDOW_SECONDS = 0.2
+_MOST_WINDOWS = 25
+_FREQUENCIES = np.arange(40.0, 70.01, 0.5)
+
+
+def mains_frequency(time: np.ndarray, values: np.ndarray) -> float | None:
+    """50.0 or 60.0, whichever the waveform is within 4 Hz of; None if it is near neither.
+
+    Sines of 40 to 70 Hz are fitted to windows of 0.2 s spread over the record, so gaps, missing samples,
+    uneven steps and stretches without voltage do no harm. The best must explain half of the variance.
+
+    Args:
+        time: (samples,) in seconds.
+        values: (samples,) or (samples, channels) of voltage or current.
+    """
+    rate = usual_rate(time)
+    if rate <= 2 * _FREQUENCIES[-1] or time[-1] - time[0] < 1 / 50:
+        return None
+    values = values.reshape(len(time), -1)
+    length = min(len(time), round(_WINDOW_SECONDS * rate))
+    starts = np.linspace(0, len(time) - length, min(_MOST_WINDOWS, -(-len(time) // length))).astype(int)
+    explained, total = np.zeros(len(_FREQUENCIES)), 0.0
+    for start in starts:
+        rows = np.arange(start, start + length, max(1, int(rate // 2000)))
+        rows = rows[time[rows] - time[start] < 2 * _WINDOW_SECONDS]
+        for channel in values[rows].T:
+            known = np.isfinite(channel)
+            if known.sum() < 6:
+                continue
+            signal = channel[known] - channel[known].mean()
+            angle = 2 * np.pi * _FREQUENCIES[:, None] * (time[rows][known] - time[start])
+            basis = np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+            orthonormal, _ = np.linalg.qr(basis - basis.mean(axis=1, keepdims=True))
+            explained += np.square(signal @ orthonormal).sum(axis=-1)
+            total += signal @ signal
+    best = _FREQUENCIES[explained.argmax()]
+    nominal = 50.0 if best < 55 else 60.0
+    return nominal if explained.max() > total / 2 and abs(best - nominal) <= 4 else None

@@ -1,0 +1,50 @@
+"""The options that settle what a file leaves open."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+
+from difffilter.errors import InputError, unknown_name
+
+SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `read_recording`, checked."""
+
+    rate: float | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    time_unit: str | None = None
+    date_order: str | None = None
+    cfg: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.rate is not None and not (isinstance(self.rate, Real) and 1e-12 < float(self.rate) < 1e15):
+            raise InputError(f"The rate must be a positive number of samples a second, not {self.rate!r}.")
+        if self.separator is not None and (
+            len(self.separator) != 1 or self.separator.isalnum() or self.separator in '"\r\n.+-'
+        ):
+            raise InputError(f"The separator must be one mark, 'tab' or 'space', not {self.separator!r}.")
+        for kind, value, known in (
+            ("decimal mark", self.decimal, (".", ",")),
+            ("time unit", self.time_unit, tuple(SECONDS_PER_UNIT)),
+            ("date order", self.date_order, DATE_ORDERS),
+        ):
+            if value is not None and value not in known:
+                raise unknown_name(kind, value, map(repr, known))
+
+
+def option(name: str) -> str:
+    """An option as a message names it, for users of the command and of the library alike."""
+    return f"--{name.replace('_', '-')} ({name}= in Python)"
+
+
+def positive(value: float) -> float | None:
+    """`value`, or None for the zeros and infinities with which headers say "unknown"."""
+    return value if 0 < value < math.inf else None

@@ -1,0 +1,157 @@
+"""What the rows above and beside the data of a text table say: names, units and the sampling rate."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+from difffilter.recordings import labels
+from difffilter.recordings.cells import number
+from difffilter.recordings.clock import is_moment
+from difffilter.recordings.options import SECONDS_PER_UNIT
+from difffilter.recordings.table_layout import Layout, filled_width, is_value, split
+
+_RATE_KEY = re.compile(r"(sampl(e|ing)|scan)[ _]?(rate|freq(uency)?)|fs|rate")
+_STEP_KEY = re.compile(
+    r"(sampl(e|ing)|time)[ _]?(interval|period|step)|(x[ _]?)?increment"
+    r"|xincr?|hresolution|delta[ _]?[xt]|dt|tinc"
+)
+_QUANTITY = re.compile(r"([0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?) ?(\S*)")
+_RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)?")
+_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
+_NAME_ROW_KEYS = ("tracename", "channel name", "source")
+_UNIT_ROW_KEYS = ("vunit", "unit", "units", "vertical unit", "vertical units")
+_SIDE_ROWS = 30
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A name and a unit for each column (empty if there is none), and the stated rate in Hz."""
+
+    names: list[str]
+    units: list[str]
+    rate: float | None
+    name_count: int
+    """How many cells the row of names fills; 0 without one."""
+
+
+def read_heading(lines: list[str], layout: Layout) -> Heading:
+    rows = [
+        [cell.strip() for cell in split(re.sub(r"^\s*[#%]+ *(?=\w)", "", line), layout.separator)]
+        for line in lines[: layout.start]
+    ]
+    if layout.separator == " ":
+        rows = [_with_units_attached(row) for row in rows]
+    names, units = _names_and_units(rows, layout)
+    name_count = filled_width(names)
+    names, units = ((row + [""] * layout.width)[: layout.width] for row in (names, units))
+    settings = [row for row in rows if any(row)]
+    # Rigol writes the names of settings after those of the channels, with the values underneath.
+    settings += [
+        list(pair)
+        for above, below in pairwise(rows)
+        for pair in zip(above[1:], below[1:], strict=False)
+    ]
+    settings += [[cell] for row in rows[-1:] for cell in row if "=" in cell]
+    for label in layout.side_labels:
+        beside = [split(line, layout.separator)[label : label + 2] for line in lines[:_SIDE_ROWS]]
+        stated = {row[0].strip().lower(): row[1].strip() for row in beside if len(row) == 2}
+        settings += [list(item) for item in stated.items()]
+        if label + 4 < layout.width:
+            names[label + 3 : label + 5] = "Time", stated.get("source", "")
+            units[label + 3 : label + 5] = (
+                stated.get("horizontal units", "s"),
+                stated.get("vertical units", ""),
+            )
+    for row in rows:
+        if row[:1] and row[0].lower() == "horizontal units" and len(row) > 1 and not units[0]:
+            units[0] = row[1]
+    units = [
+        labels.bare_unit(unit) or labels.unit_in_name(name) for name, unit in zip(names, units, strict=True)
+    ]
+    rate = next(filter(None, map(_stated_rate, settings)), None)
+    return Heading(names, units, rate, name_count)
+
+
+def _with_units_attached(cells: list[str]) -> list[str]:
+    """Undo the split of "Time (s)" at its space."""
+    joined: list[str] = []
+    for cell in cells:
+        if joined and cell.startswith(("(", "[")) and not joined[-1].endswith((")", "]")):
+            joined[-1] += " " + cell
+        else:
+            joined.append(cell)
+    return joined
+
+
+def _names_and_units(rows: list[list[str]], layout: Layout) -> tuple[list[str], list[str]]:
+    columns = [
+        index
+        for index in sorted(layout.numeric + layout.moments)[:50]
+        if any(index < len(row) and row[index].strip() for row in layout.sample)
+    ]
+
+    def over_data(row: list[str]) -> list[str]:
+        return [row[index] for index in columns if index < len(row) and row[index]]
+
+    def keyed(keys: tuple[str, ...]) -> list[str]:
+        return next((["", *row[1:]] for row in reversed(rows) if row and row[0].lower() in keys), [])
+
+    def is_units(row: list[str]) -> bool:
+        cells = over_data(row)
+        known = sum(map(labels.is_unit, cells))
+        return bool(cells) and (known == len(cells) or (known > len(cells) / 2 and not is_timed(row)))
+
+    def is_timed(row: list[str]) -> bool:
+        cells = over_data(row)
+        named = any(labels.is_time_name(cell) and not labels.time_unit(cell) for cell in cells)
+        return named and not any(map(is_moment, cells))
+
+    def is_names(row: list[str]) -> bool:
+        cells = over_data(row)
+        if row and row[0].lower() in _NAME_ROW_KEYS:
+            return len(cells) >= len(columns) - 1
+        wide = len(cells) > len(columns) / 2 or (len(cells) == len(columns) - 1 > 0 and not row[0])
+        if layout.separator == " " and len(row) != layout.width:
+            return False  # names with spaces in them cannot be matched to the columns
+        numbered = all(cell.isdigit() for cell in cells)
+        return wide and (is_timed(row) or numbered or not any(map(is_value, cells)))
+
+    last = rows[-3:]
+    for position in reversed(range(len(last))):
+        row = last[position]
+        if is_names(row) and is_timed(row):
+            below = last[position + 1 : position + 2]
+            if not below or is_units(below[0]) or not is_names(below[0]) or len(last) - position > 2:
+                units = below[0] if below and not any(map(is_value, over_data(below[0]))) else []
+                return row, units or keyed(_UNIT_ROW_KEYS)
+    if last and is_units(last[-1]):
+        if len(last) > 1 and is_names(last[-2]):
+            return last[-2], last[-1]
+        if is_names(last[-1]):
+            return keyed(_NAME_ROW_KEYS) or last[-1], last[-1] if len(over_data(last[-1])[0]) > 1 else []
+    if last and is_names(last[-1]) and (columns[:1] == [0] or not keyed(_NAME_ROW_KEYS)):
+        return last[-1], keyed(_UNIT_ROW_KEYS)
+    return keyed(_NAME_ROW_KEYS), keyed(_UNIT_ROW_KEYS)
+
+
+def _stated_rate(row: list[str]) -> float | None:
+    """The rate in a setting such as "Sample Rate,10 kHz", "Increment,5e-10" or "dt (ms) = 0.5"."""
+    key, *rest = [part.strip() for cell in row[:3] for part in re.split(r"[:=]", cell) if part.strip()] or [
+        ""
+    ]
+    quantity = _QUANTITY.fullmatch(rest[0]) if rest else None
+    value = number(quantity[1]) if quantity else None
+    if quantity is None or not value:
+        return None
+    if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", quantity[1]):
+        return None  # 1,000 may be one or a thousand
+    unit = quantity[2] or labels.unit_in_name(key) or next((c for c in rest[1:2] if not is_value(c)), "")
+    key = re.sub(r" ?[(\[].*|_hz$", "", key.lower())
+    rate = None
+    if _RATE_KEY.fullmatch(key) and (prefix := _RATE_UNIT.fullmatch(unit)):
+        rate = value * _PREFIXES[prefix[1]]
+    elif (_STEP_KEY.fullmatch(key) or _RATE_KEY.fullmatch(key)) and (
+        step_unit := labels.time_unit(unit or "s")
+    ):
+        rate = float(f"{1 / value / SECONDS_PER_UNIT[step_unit]:.14g}")
+    return rate if rate and 1e-12 < rate < 1e15 else None

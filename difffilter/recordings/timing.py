@@ -1,0 +1,174 @@
+"""A time axis from a stated rate, from timestamps, or from one checked against the other."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from difffilter.errors import InputError
+from difffilter.recordings.options import option
+
+# One lost sample doubles a step, so a gap begins half-way there.
+_GAP_FACTOR = 1.5
+_RATE_TOLERANCE = 0.01
+
+
+def gap_mask(steps: np.ndarray) -> np.ndarray:
+    """Which steps are gaps. Each is held against its neighbours, so a change of rate is none."""
+    if len(steps) == 0 or steps.max() <= _GAP_FACTOR * steps.min():
+        return np.zeros(len(steps), dtype=bool)
+    from scipy.ndimage import median_filter
+
+    usual = median_filter(steps, size=9, mode="mirror") if len(steps) > 9 else np.quantile(steps, 0.4)
+    return steps > _GAP_FACTOR * usual
+
+
+def usual_rate(time: np.ndarray) -> float:
+    """One over the mean of the steps near the median step, in Hz."""
+    steps = np.diff(time)
+    median = np.quantile(steps, 0.5, method="lower")
+    near = steps[(steps < _GAP_FACTOR * median) & (steps > median / _GAP_FACTOR)]
+    return float(f"{1 / near.mean():.12g}")
+
+
+def time_from_rates(
+    rates: np.ndarray, stamps: np.ndarray | None, tick: float, notes: list[str]
+) -> np.ndarray:
+    """Time by stated rates, with the gaps that only the timestamps show.
+
+    Args:
+        rates: (samples - 1,) the rate in Hz of each step.
+        stamps: (samples,) timestamps in seconds, NaN where there is none.
+        tick: the timestamps' resolution in seconds.
+    """
+    time = _accumulate(rates)
+    if stamps is None or not informative(stamps):
+        return time
+    rows = np.flatnonzero(np.isfinite(stamps))
+    stamped, stated = np.diff(stamps[rows]), np.diff(time[rows])
+    if (backwards := np.flatnonzero(stamped < 0)).size:
+        notes.append(
+            f"The timestamps run backwards {len(backwards)} time(s), first at sample "
+            f"{rows[backwards[0] + 1] + 1}. The samples are timed by the rate alone, which may hide gaps."
+        )
+        return time
+    excess = stamped - stated
+    # A coarse clock explains an excess of less than one tick, but never a whole one.
+    jumps = excess > np.maximum((_GAP_FACTOR - 1) / rates[rows[1:] - 1], 0.999 * tick)
+    steady = ~jumps if jumps.mean() < 0.5 else np.ones_like(jumps)
+    by_stamps, by_rate = stamped[steady].sum(), stated[steady].sum()
+    # Recorders that add up a step cut to whole ticks lose up to a tick with every sample.
+    allowance = _RATE_TOLERANCE * by_rate + tick + min(tick * steady.sum(), 0.05 * by_rate)
+    if abs(by_stamps - by_rate) > allowance:
+        notes.append(
+            f"The timestamps span {by_stamps:.6g} s where the rate gives {by_rate:.6g} s. "
+            "The samples are timed by the rate; if that is wrong, give the right one with --rate."
+        )
+        return time
+    delays = np.zeros_like(time)
+    delays[rows[1:][jumps]] = excess[jumps]
+    return time + np.cumsum(delays)
+
+
+def informative(stamps: np.ndarray) -> bool:
+    """Whether timestamps say anything: recorders that keep none leave them empty or constant."""
+    known = stamps[np.isfinite(stamps)]
+    return len(known) > 1 and bool(known.min() < known.max())
+
+
+def _accumulate(rates: np.ndarray) -> np.ndarray:
+    if (rates == rates[0]).all():
+        return np.arange(len(rates) + 1) / rates[0]  # a running sum would gather rounding errors
+    return np.concatenate([[0.0], np.cumsum(1 / rates)])
+
+
+def time_from_stamps(
+    stamps: np.ndarray, tick: float, place: Callable[[int], str], notes: list[str]
+) -> np.ndarray:
+    """Time from timestamps alone, with their rounding undone where an even rate explains them.
+
+    Args:
+        stamps: (samples,) in seconds, NaN where there is none.
+        tick: their resolution in seconds.
+        place: how a message names the sample with a given index.
+    """
+    remedy = f"Mend it, or give {option('rate')} to space the samples evenly."
+    if not informative(stamps):
+        raise InputError(
+            f"The timestamps are empty or all equal. Give the sampling rate with {option('rate')}."
+        )
+    if (empty := np.flatnonzero(~np.isfinite(stamps))).size:
+        rows = np.flatnonzero(np.isfinite(stamps))
+        per_sample = np.diff(stamps[rows]) / np.diff(rows)
+        if empty[0] == 0 or empty[-1] == len(stamps) - 1 or gap_mask(per_sample)[np.diff(rows) > 1].any():
+            raise InputError(f"There is no time at {place(empty[0])}. {remedy}")
+        notes.append(f"{len(empty)} time(s) are empty, first at {place(empty[0])}. They were interpolated.")
+        stamps = np.interp(np.arange(len(stamps)), rows, stamps[rows])
+    time = stamps - stamps[0]
+    steps = np.diff(time)
+    if (backwards := np.flatnonzero(steps < 0)).size:
+        raise InputError(f"Time runs backwards at {place(backwards[0] + 1)}. {remedy}")
+    if (repeats := np.flatnonzero(steps == 0)).size:
+        step = _step_under_coarse_clock(time)
+        if step is None:
+            raise InputError(f"The time repeats at {place(repeats[0] + 1)}. {remedy}")
+        notes.append(
+            f"Several samples share each timestamp. They were spaced evenly at {1 / step:.6g} Hz; "
+            "give --rate if the rate is known."
+        )
+        return np.arange(len(time)) * step
+    return _without_rounding(time, tick)
+
+
+def _step_under_coarse_clock(time: np.ndarray) -> float | None:
+    """The sampling step, if a clock that ticks more slowly than the sampling advances regularly."""
+    changes = np.flatnonzero(np.diff(time)) + 1
+    if len(changes) < 3 or len(time) - 1 - len(changes) < 3:
+        return None
+    step, offset = np.polyfit(changes, time[changes], 1)
+    regular = np.ptp(time[changes] - step * changes - offset) <= 1.2 * step
+    ends_fit = max(changes[0], len(time) - changes[-1]) <= np.diff(changes).max() + 1
+    return float(step) if regular and ends_fit else None
+
+
+def _without_rounding(time: np.ndarray, tick: float) -> np.ndarray:
+    """An even grid in place of `time`, if the two differ only by rounding to `tick`."""
+    steps = np.diff(time)
+    gaps = gap_mask(steps)
+    if gaps.all() or np.ptp(steps[~gaps]) < 1e-9 * steps.min():
+        # With a step of one to two ticks, rounding itself doubles some steps, and does so regularly.
+        if gaps.sum() < 5 or steps.max() > 2.01 * tick:
+            return time
+        gaps[:] = False
+    elif steps.max() < 2.01 * tick:
+        gaps[:] = False
+    run = np.concatenate([[0], np.cumsum(gaps)])
+    sizes = np.bincount(run)
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values - (np.bincount(run, values) / sizes)[run]
+
+    index, offsets = centred(np.arange(len(time), dtype=float)), centred(time)
+    fitted = float(index @ index / (index @ offsets))
+    if not np.ptp(offsets - index / fitted) <= 1.2 * tick:
+        return time
+    # Instruments run at round rates: take the roundest that the timestamps cannot tell from the fit.
+    candidates = (float(f"{fitted:.{digits}g}") for digits in range(1, 18))
+    rate = next(r for r in candidates if abs(1 / r - 1 / fitted) * sizes.max() <= tick / 8)
+    even = time - offsets + index / rate
+    return even - even[0]
+
+
+def decimal_tick(stamps: np.ndarray) -> float:
+    """The resolution to which numbers were printed: the largest power of ten that divides the largest."""
+    sizes = np.abs(stamps[np.isfinite(stamps)])
+    if not sizes.any():
+        return 0.0
+    largest = np.sort(sizes)[-200:]
+    precision = float(np.spacing(largest[-1]))
+    for exponent in range(3, -16, -1):
+        tick = 10.0**exponent
+        if tick < 20 * precision:
+            break
+        if tick <= largest[-1] and np.abs(largest - np.round(largest / tick) * tick).max() <= 4 * precision:
+            return tick
+    return 2 * precision
