@@ -1,0 +1,169 @@
+"""Writing LLVM IR as text, which is many times faster than building it from objects."""
+
+from __future__ import annotations
+
+import itertools
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+_INTRINSIC_SUFFIX = {"double": "f64", "float": "f32"}
+_PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+
+
+class Module:
+    """Functions over vectors of `lanes` elements."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.lines: list[str] = []
+        self.preamble: dict[str, str] = {}  # declarations and shared helpers, by name
+        self.block = "entry"
+        self._numbers = itertools.count()
+
+    def text(self) -> str:
+        return "\n".join([*self.preamble.values(), *self.lines])
+
+    def emit(self, instruction: str) -> None:
+        self.lines.append(instruction)
+
+    def value(self, instruction: str) -> str:
+        name = f"%v{next(self._numbers)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def label(self) -> str:
+        return f"b{next(self._numbers)}"
+
+    def start(self, label: str) -> None:
+        self.block = label
+        self.lines.append(f"{label}:")
+
+    @contextmanager
+    def function(self, header: str) -> Iterator[None]:
+        self.emit(f"define {header} {{")
+        self.start("entry")
+        yield
+        self.emit("ret void\n}")
+
+    @contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        inside, after = self.label(), self.label()
+        self.emit(f"br i1 {condition}, label %{inside}, label %{after}")
+        self.start(inside)
+        yield
+        self.emit(f"br label %{after}")
+        self.start(after)
+
+    @contextmanager
+    def loop(self, count: str | int) -> Iterator[str]:
+        """for index in range(count)"""
+        before, test, body, again, after = self.block, self.label(), self.label(), self.label(), self.label()
+        self.emit(f"br label %{test}")
+        self.start(test)
+        index = self.value(f"phi i64 [0, %{before}], [%{again}.next, %{again}]")
+        self.emit(f"br i1 {self.value(f'icmp slt i64 {index}, {count}')}, label %{body}, label %{after}")
+        self.start(body)
+        yield index
+        self.emit(f"br label %{again}")
+        self.start(again)
+        self.emit(f"%{again}.next = add nsw i64 {index}, 1\nbr label %{test}")
+        self.start(after)
+
+    def integer(self, op: str, a: str | int, b: str | int) -> str:
+        if op == "min":
+            return self.value(f"select i1 {self.value(f'icmp slt i64 {a}, {b}')}, i64 {a}, i64 {b}")
+        return self.value(f"{op} i64 {a}, {b}")
+
+    def offset(self, pointer: str, index: str | int, stride: str | int = 1) -> str:
+        """The address `index * stride` bytes on."""
+        if isinstance(index, int) and isinstance(stride, int):
+            return self.value(f"getelementptr i8, ptr {pointer}, i64 {index * stride}")
+        return self.value(f"getelementptr i8, ptr {pointer}, i64 {self.integer('mul', index, stride)}")
+
+    def vector_type(self, element: str) -> str:
+        return f"<{self.lanes} x {element}>"
+
+    def splat(self, number: float, element: str) -> Vector:
+        if element == "float":
+            with np.errstate(over="ignore"):
+                number = float(np.float32(number))
+        literal = str(int(number)) if element[0] == "i" else "0x" + struct.pack(">d", number).hex()
+        return Vector(self, element, f"splat ({element} {literal})")
+
+
+@dataclass(frozen=True)
+class Vector:
+    """A value with one element a lane. Its operators write instructions."""
+
+    module: Module
+    element: str  # double, float, i64 or i1
+    name: str
+
+    @property
+    def type(self) -> str:
+        return self.module.vector_type(self.element)
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    def like(self, value: Vector | float) -> Vector:
+        return value if isinstance(value, Vector) else self.module.splat(value, self.element)
+
+    def _new(self, instruction: str, element: str | None = None) -> Vector:
+        return Vector(self.module, element or self.element, self.module.value(instruction))
+
+    def binary(self, op: str, other: Vector | float) -> Vector:
+        return self._new(f"{op} {self}, {self.like(other).name}")
+
+    def compare(self, relation: str, other: Vector | float) -> Vector:
+        test = f"icmp {relation}" if self.element == "i64" else f"fcmp {_PREDICATES[relation]}"
+        return self._new(f"{test} {self}, {self.like(other).name}", "i1")
+
+    def select(self, if_true: Vector | float, if_false: Vector | float) -> Vector:
+        model = next(
+            (v for v in (if_true, if_false) if isinstance(v, Vector)), self.module.splat(0, "double")
+        )
+        return self._new(f"select {self}, {model.like(if_true)}, {model.like(if_false)}", model.element)
+
+    def convert(self, op: str, element: str) -> Vector:
+        return self._new(f"{op} {self} to {self.module.vector_type(element)}", element)
+
+    def intrinsic(self, name: str, *others: Vector | float) -> Vector:
+        args = [self, *map(self.like, others)]
+        function = f"@llvm.{name}.v{self.module.lanes}{_INTRINSIC_SUFFIX[self.element]}"
+        self.module.preamble[function] = f"declare {self.type} {function}({', '.join(a.type for a in args)})"
+        return self._new(f"call {self.type} {function}({', '.join(map(str, args))})")
+
+    def multiply_add(self, factor: Vector | float, term: Vector | float) -> Vector:
+        return self.intrinsic("fmuladd", factor, term)
+
+    def __add__(self, other: Vector | float) -> Vector:
+        return self.binary("fadd", other)
+
+    def __sub__(self, other: Vector | float) -> Vector:
+        return self.binary("fsub", other)
+
+    def __rsub__(self, other: float) -> Vector:
+        return self.like(other) - self
+
+    def __mul__(self, other: Vector | float) -> Vector:
+        return self.binary("fmul", other)
+
+    def __truediv__(self, other: Vector | float) -> Vector:
+        return self.binary("fdiv", other)
+
+    def __neg__(self) -> Vector:
+        return self._new(f"fneg {self}")
+
+    def __abs__(self) -> Vector:
+        return self.intrinsic("fabs")
+
+    def __lt__(self, other: Vector | float) -> Vector:
+        return self.compare("lt", other)
+
+    def __gt__(self, other: Vector | float) -> Vector:
+        return self.like(other).compare("lt", self)

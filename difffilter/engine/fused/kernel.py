@@ -1,0 +1,102 @@
+"""A compiled kernel: finding or building it, and launching it on threads."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from difffilter.engine import disk_cache
+from difffilter.engine.fused import driver, jit, routines
+from difffilter.engine.fused.routines import StateSlots, Wanted
+from difffilter.engine.scalar.program import Program
+
+REMEMBERED_KERNELS = 256
+_ELEMENT = {torch.float64: "double", torch.float32: "float"}
+_WORK_WORTH_A_THREAD = 2_000_000  # vector operations; starting a thread takes as long as a tenth of these
+
+
+class Kernel:
+    def __init__(self, entry: bytes, lanes: int, operations: int) -> None:
+        self._scratch_bytes = int.from_bytes(entry[:8], "little")
+        self._loaded = jit.LoadedKernel(entry[8:])
+        self._lanes, self._operations = lanes, operations
+
+    def launch(
+        self, arrays: Sequence[Tensor], batch: tuple[int, ...], steps: int, checkpoints: Tensor | None
+    ) -> None:
+        """Run on `arrays`, each (*batch or ones, time or 1, elements), in the order the kernel was built for."""
+        offsets = [_run_offsets(array, batch) for array in arrays]
+        runs = len(offsets[0])
+        entries = [0, runs, steps, 0 if checkpoints is None else checkpoints.data_ptr()]
+        for array, offset in zip(arrays, offsets, strict=True):
+            size = array.element_size()
+            entries += [
+                array.data_ptr(),
+                offset.ctypes.data,
+                array.stride(-2) * size,
+                array.stride(-1) * size,
+            ]
+        table = np.array(entries, dtype=np.int64)
+        blocks = -(-runs // self._lanes)
+        worthwhile = blocks * steps * self._operations // _WORK_WORTH_A_THREAD
+        count = max(1, min(torch.get_num_threads(), blocks, worthwhile))
+        scratches = [np.empty(self._scratch_bytes + 256, dtype=np.uint8) for _ in range(count)]
+
+        def work(scratch: np.ndarray, _in_use: object = (arrays, offsets, checkpoints)) -> None:
+            self._loaded.function(table.ctypes.data, (scratch.ctypes.data + 255) & -256)
+
+        threads = [threading.Thread(target=work, args=(scratch,)) for scratch in scratches[1:]]
+        for thread in threads:
+            thread.start()
+        work(scratches[0])
+        for thread in threads:
+            thread.join()
+
+
+def _run_offsets(array: Tensor, batch: tuple[int, ...]) -> np.ndarray:
+    offsets = np.zeros((), dtype=np.int64)
+    for size, own_size, stride in zip(batch, array.shape, array.stride(), strict=False):
+        offsets = offsets[..., None] + np.arange(size) * (
+            stride * array.element_size() if own_size > 1 else 0
+        )
+    return offsets.ravel()
+
+
+def lanes_for(runs: int, dtype: torch.dtype) -> int:
+    return 1 if runs == 1 else jit.vector_bytes() // dtype.itemsize
+
+
+_kernels: OrderedDict[str, Kernel] = OrderedDict()
+_lock = threading.Lock()
+
+
+def kernel_for(
+    program: Program,
+    slots: StateSlots,
+    wanted: Wanted | None,
+    arrays: driver.Arrays,
+    lanes: int,
+    dtype: torch.dtype,
+) -> Kernel:
+    """The forward kernel, or with `wanted` the backward one."""
+    key = f"{program.digest} {wanted} {lanes} {dtype}"
+    with _lock:
+        if key not in _kernels:
+            entry = disk_cache.read(key + jit.target_name())
+            if entry is None:
+                if wanted is None:
+                    forward = routines.forward_routines(program, slots)
+                    source = driver.forward_source(forward, arrays, lanes, _ELEMENT[dtype])
+                else:
+                    backward = routines.backward_routines(program, slots, wanted)
+                    source = driver.backward_source(backward, arrays, lanes, _ELEMENT[dtype])
+                entry = source.scratch_bytes.to_bytes(8, "little") + jit.compile_source(source.text)
+                disk_cache.write(key + jit.target_name(), entry)
+            _kernels[key] = Kernel(entry, lanes, len(program.graph.nodes) * (1 if wanted is None else 4))
+            if len(_kernels) > REMEMBERED_KERNELS:
+                _kernels.popitem(last=False)
+        _kernels.move_to_end(key)
+        return _kernels[key]

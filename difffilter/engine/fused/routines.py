@@ -1,0 +1,179 @@
+"""The straight-line routines that a kernel calls, as loads, scalar nodes and stores.
+
+A buffer holds one SIMD vector a slot. The forward kernel calls `prepare` once a block of runs and `step`
+once a sample. The backward kernel goes through time in chunks from the end: `step` replays a chunk from
+its checkpoint, keeping states and costly values, and `adjoint` walks back through it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from difffilter.engine.scalar import derivatives
+from difffilter.engine.scalar.graph import MATH, Graph, Node, Varies, copy_into, needed
+from difffilter.engine.scalar.program import Program, flat
+
+Place = tuple[str, int]  # a buffer's name and a slot in it
+
+# Cheaper to keep from the replay than to compute again.
+_COSTLY = {"div", *MATH} - {"fabs", "floor", "ceil", "trunc", "rint"}
+
+
+@dataclass
+class Routine:
+    loads: dict[Node, Place]
+    stores: dict[Place, Node]
+
+    def nodes(self) -> list[Node]:
+        return needed(self.stores.values(), self.loads)
+
+
+@dataclass
+class Routines:
+    by_name: dict[str, Routine]
+    slots: dict[str, int]  # the size of each buffer, for one sample
+
+
+class Wanted(NamedTuple):
+    """For each tensor of a program: whether its gradient is asked for, or, for results, supplied."""
+
+    constants: tuple[bool, ...]
+    state: tuple[bool, ...]
+    inputs: tuple[bool, ...]
+    final_state: tuple[bool, ...]
+    outputs: tuple[bool, ...]
+
+
+class StateSlots:
+    """The state elements that are carried from step to step.
+
+    An element that the step never reads, and that equals another, shares the other's slot. A covariance
+    that is read and written through its lower triangle is thus carried as a triangle.
+    """
+
+    def __init__(self, program: Program) -> None:
+        state, next_state = flat(program.state), flat(program.next_state)
+        read = set(needed(next_state + flat(program.outputs)))
+        self.elements = [i for i, node in enumerate(state) if node in read]  # the element in each slot
+        own_slot = {element: slot for slot, element in enumerate(self.elements)}
+        holding = {next_state[element]: slot for element, slot in own_slot.items()}
+        self.of_element = []
+        for element, node in enumerate(next_state):
+            if node not in holding:
+                holding[node] = len(self.elements)
+                self.elements.append(element)
+            self.of_element.append(own_slot.get(element, holding[node]))
+
+
+def _places(buffer: str, nodes: list[Node]) -> dict[Node, Place]:
+    return {node: (buffer, slot) for slot, node in enumerate(nodes)}
+
+
+def _stores(buffer: str, nodes: list[Node]) -> dict[Place, Node]:
+    return {(buffer, slot): node for slot, node in enumerate(nodes)}
+
+
+def _with_invariants_hoisted(
+    routines: dict[str, Routine], slots: dict[str, int], constants: list[Node]
+) -> Routines:
+    """Move whatever is the same at every step into `prepare`."""
+    invariants: dict[Node, None] = {}
+    for routine in routines.values():
+        varying = [n for n in routine.nodes() if n.varies == Varies.BY_STEP and n not in routine.loads]
+        for node in (*(arg for node in varying for arg in node.args), *routine.stores.values()):
+            if node.varies < Varies.BY_STEP and node.args:
+                invariants[node] = None
+    for routine in routines.values():
+        routine.loads |= _places("constant", constants) | _places("invariant", list(invariants))
+    prepare = Routine(_places("constant", constants), _stores("invariant", list(invariants)))
+    return Routines(
+        {"prepare": prepare, **routines}, {**slots, "constant": len(constants), "invariant": len(invariants)}
+    )
+
+
+def forward_routines(program: Program, carried: StateSlots) -> Routines:
+    state, next_state = ([flat(a)[i] for i in carried.elements] for a in (program.state, program.next_state))
+    inputs, outputs = flat(program.inputs), flat(program.outputs)
+    step = Routine(
+        _places("state", state) | _places("input", inputs),
+        _stores("next", next_state) | _stores("output", outputs),
+    )
+    slots = {"state": len(state), "input": len(inputs), "output": len(outputs)}
+    return _with_invariants_hoisted({"step": step}, slots, flat(program.constants))
+
+
+def backward_routines(program: Program, carried: StateSlots, wanted: Wanted) -> Routines:
+    graph = Graph()  # a copy, so that the result does not depend on what was differentiated before
+    leaves = {n: graph.input(n.varies) for n in flat(program.constants + program.state + program.inputs)}
+    new = copy_into(graph, flat(program.next_state + program.outputs), leaves, drop=())
+
+    def nodes(arrays: list, chosen: tuple[bool, ...] | None = None) -> list[Node]:
+        return [new[n] for n in flat([a for i, a in enumerate(arrays) if chosen is None or chosen[i]])]
+
+    state, next_state = ([nodes(a)[i] for i in carried.elements] for a in (program.state, program.next_state))
+    constants, inputs = nodes(program.constants, wanted.constants), nodes(program.inputs, wanted.inputs)
+    outputs = nodes(program.outputs, wanted.outputs)
+    ends_seeded = [
+        flag for array, flag in zip(program.state, wanted.final_state, strict=True) for _ in array.flat
+    ]
+    seeded_slots = {slot for slot, flag in zip(carried.of_element, ends_seeded, strict=True) if flag}
+    order = list(graph.nodes)
+
+    # Only a node between a wanted gradient and a supplied one has an adjoint; both reach on through time.
+    sources = {*constants, *inputs, *nodes(program.state, wanted.state)}
+    while True:
+        influenced = derivatives.influenced_by(sources, order)
+        reached = {old for old, node in zip(state, next_state, strict=True) if node in influenced}
+        if reached <= sources:
+            break
+        sources |= reached
+    while True:
+        influencing = derivatives.influencing([*outputs, *(next_state[i] for i in seeded_slots)], order)
+        reached_slots = {slot for slot, node in enumerate(state) if node in influencing}
+        if reached_slots <= seeded_slots:
+            break
+        seeded_slots |= reached_slots
+
+    loads = _places("state", state) | _places("input", nodes(program.inputs))
+
+    def supplied(place: Place) -> Node:
+        node = graph.input(Varies.BY_STEP)
+        loads[node] = place
+        return node
+
+    slots = sorted(slot for slot in seeded_slots if state[slot] in influenced)
+    seeds = [(next_state[slot], supplied(("next_bar", slot))) for slot in slots]
+    seeds += [(node, supplied(("output_bar", slot))) for slot, node in enumerate(outputs)]
+    bar = derivatives.adjoints(seeds, influenced & influencing)
+    stores = {("state_bar", slot): bar.get(state[slot], graph.zero) for slot in slots}
+    stores |= _stores("input_bar", [bar.get(node, graph.zero) for node in inputs])
+    for slot, node in enumerate(constants):
+        if node in bar:
+            stores["constant_bar", slot] = supplied(("constant_bar", slot)) + bar[node]
+
+    costly = {node for node in order if node.op in _COSTLY and node.varies == Varies.BY_STEP}
+    kept = [node for node in needed(stores.values(), costly) if node in costly]
+    adjoint = Routine(loads | _places("output", kept), stores)
+    replay = _replay(adjoint, kept, state, next_state, nodes(program.inputs))
+    sizes = {
+        "state": len(state),
+        "input": len(nodes(program.inputs)),
+        "output": len(kept),
+        "output_bar": len(outputs),
+        "input_bar": len(inputs),
+        "constant_bar": len(constants),
+    }
+    return _with_invariants_hoisted({"step": replay, "adjoint": adjoint}, sizes, nodes(program.constants))
+
+
+def _replay(
+    adjoint: Routine, kept: list[Node], state: list[Node], next_state: list[Node], inputs: list[Node]
+) -> Routine:
+    """The part of the step that the adjoint depends on."""
+    replay = Routine(_places("state", state) | _places("input", inputs), _stores("output", kept))
+    read = set(adjoint.nodes())
+    while True:
+        read |= set(replay.nodes())
+        stores = {("next", slot): next_state[slot] for slot, node in enumerate(state) if node in read}
+        if stores.keys() <= replay.stores.keys():
+            return replay
+        replay.stores |= stores

@@ -1,0 +1,1 @@
+"""A step as a graph of scalar operations: tracing it from torch, and differentiating it."""

@@ -1,0 +1,120 @@
+"""Forward and reverse differentiation of the scalar graph. One table of rules serves both."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+from difffilter.engine.scalar.graph import Node, needed
+
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+
+# dy/dx for y = op(x)
+_SLOPES: dict[str, Callable[[Node, Node], Node | float]] = {
+    "mark": lambda x, y: 1.0,
+    "neg": lambda x, y: -1.0,
+    "sqrt": lambda x, y: 0.5 * (1 / y),
+    "fabs": lambda x, y: (x > 0) - (x < 0),
+    "exp": lambda x, y: y,
+    "expm1": lambda x, y: y + 1,
+    "log": lambda x, y: 1 / x,
+    "log1p": lambda x, y: 1 / (1 + x),
+    "sin": lambda x, y: x.apply("cos"),
+    "cos": lambda x, y: -x.apply("sin"),
+    "tan": lambda x, y: 1 + y * y,
+    "asin": lambda x, y: 1 / ((1 - x) * (1 + x)).apply("sqrt"),
+    "acos": lambda x, y: -(1 / ((1 - x) * (1 + x)).apply("sqrt")),
+    "sinh": lambda x, y: x.apply("cosh"),
+    "cosh": lambda x, y: x.apply("sinh"),
+    "tanh": lambda x, y: 1 - y * y,
+    "asinh": lambda x, y: 1 / (x * x + 1).apply("sqrt"),
+    "acosh": lambda x, y: 1 / (x * x - 1).apply("sqrt"),
+    "atanh": lambda x, y: 1 / (1 - x * x),
+    "erf": lambda x, y: _ERF_SLOPE * (-(x * x)).apply("exp"),
+    "erfc": lambda x, y: -_ERF_SLOPE * (-(x * x)).apply("exp"),
+}
+
+
+def _atan2_scale(a: Node, b: Node) -> Node:
+    square = a * a + b * b
+    return 1 / square.apply("eq", 0).select(math.inf, square)  # zero at the origin, as in torch
+
+
+# (dy/da, dy/db) for y = op(a, b)
+_PARTIALS: dict[str, tuple[Callable[[Node, Node, Node], Node | float], ...]] = {
+    "add": (lambda a, b, y: 1.0, lambda a, b, y: 1.0),
+    "sub": (lambda a, b, y: 1.0, lambda a, b, y: -1.0),
+    "mul": (lambda a, b, y: b, lambda a, b, y: a),
+    "div": (lambda a, b, y: 1 / b, lambda a, b, y: -(y * (1 / b))),
+    "fmod": (lambda a, b, y: 1.0, lambda a, b, y: -(a / b).apply("trunc")),
+    "atan2": (lambda a, b, y: b * _atan2_scale(a, b), lambda a, b, y: -(a * _atan2_scale(a, b))),
+    "pow": (
+        lambda a, b, y: b.apply("eq", 0).select(0, b * a.apply("pow", b - 1)),
+        lambda a, b, y: y * a.apply("eq", 0).select(1, a).apply("log"),
+    ),
+}
+
+
+def _differentiable_arguments(node: Node) -> range:
+    if node.op == "select":
+        return range(1, 3)
+    return range(len(node.args) if node.op in _SLOPES or node.op in _PARTIALS else 0)
+
+
+def _chain(node: Node, position: int, seed: Node) -> Node:
+    """`seed` times the derivative of `node` by its argument at `position`."""
+    if node.op == "select":
+        return node.args[0].select(seed, 0) if position == 1 else node.args[0].select(0, seed)
+    if node.op in _SLOPES:
+        return seed * _SLOPES[node.op](node.args[0], node)
+    return seed * _PARTIALS[node.op][position](node.args[0], node.args[1], node)
+
+
+def jacobian(results: Sequence[Node], variables: Sequence[Node]) -> list[list[Node]]:
+    """d results[i] / d variables[j], by sparse forward differentiation."""
+    graph = variables[0].graph
+    tangents = {variable: {column: graph.one} for column, variable in enumerate(variables)}
+    older = set(graph.nodes[: min(variable.index for variable in variables)])
+    for node in needed(results, older):
+        if node in tangents:
+            continue
+        tangent: dict[int, Node] = {}
+        for position in _differentiable_arguments(node):
+            for column, seed in tangents.get(node.args[position], {}).items():
+                tangent[column] = tangent.get(column, graph.zero) + _chain(node, position, seed)
+        tangents[node] = tangent
+    return [[tangents[node].get(column, graph.zero) for column in range(len(variables))] for node in results]
+
+
+def influenced_by(sources: Iterable[Node], order: Sequence[Node]) -> set[Node]:
+    """The sources, and the nodes of `order` that have a derivative by one of them."""
+    found = set(sources)
+    for node in order:
+        if any(node.args[position] in found for position in _differentiable_arguments(node)):
+            found.add(node)
+    return found
+
+
+def influencing(results: Iterable[Node], order: Sequence[Node]) -> set[Node]:
+    """The results, and the nodes by which one of them has a derivative."""
+    found = set(results)
+    for node in reversed(order):
+        if node in found:
+            found.update(node.args[position] for position in _differentiable_arguments(node))
+    return found
+
+
+def adjoints(seeds: Sequence[tuple[Node, Node]], active: set[Node]) -> dict[Node, Node]:
+    """Reverse differentiation: from (result, its adjoint) pairs, the adjoint of each active node."""
+    found: dict[Node, Node] = {}
+
+    def accumulate(node: Node, term: Node) -> None:
+        found[node] = found[node] + term if node in found else term
+
+    for node, seed in seeds:
+        if node in active:
+            accumulate(node, seed)
+    for node in reversed(needed(found)):
+        if node in found:
+            for position in _differentiable_arguments(node):
+                if node.args[position] in active:
+                    accumulate(node.args[position], _chain(node, position, found[node]))
+    return found

@@ -1,0 +1,129 @@
+"""Small dense linear algebra on arrays of symbolic scalars, written out in full."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from difffilter.engine.scalar.graph import Node
+
+
+def _over_matrices(function: Callable[..., Any], *stacks: np.ndarray) -> np.ndarray:
+    batch = np.broadcast_shapes(*(stack.shape[:-2] for stack in stacks))
+    full = [np.broadcast_to(stack, batch + stack.shape[-2:]) for stack in stacks]
+    results = np.array([function(*(stack[i] for stack in full)) for i in np.ndindex(batch)], dtype=object)
+    return results.reshape(batch + results.shape[1:])
+
+
+def _times(row: np.ndarray, factor: Node) -> np.ndarray:
+    return row * np.array(factor, dtype=object)
+
+
+def _cholesky(A: np.ndarray) -> np.ndarray:
+    """Lower L with L L' = A. Like torch, it reads the lower triangle and has a symmetric derivative."""
+    L = np.full_like(A, A[0, 0].graph.zero)
+    for j in range(len(A)):
+        for i in range(j, len(A)):
+            rest = A[i, j]
+            if rest is not A[j, i]:
+                skew = 0.5 * (A[j, i] - rest)
+                rest = rest + (skew - skew.apply("detach"))
+            for k in range(j):
+                rest = rest - L[i, k] * L[j, k]
+            L[i, j] = rest.apply("sqrt") if i == j else rest * (1 / L[j, j])
+    return L
+
+
+def _substitute(T: np.ndarray, B: np.ndarray, upper: bool, unit: bool = False) -> np.ndarray:
+    """X with T X = B, for triangular T."""
+    X = B.copy()
+    order = list(range(len(T)))[:: -1 if upper else 1]
+    for done, i in enumerate(order):
+        for k in order[:done]:
+            X[i] = X[i] - _times(X[k], T[i, k])
+        if not unit:
+            X[i] = _times(X[i], 1 / T[i, i])
+    return X
+
+
+def _eliminate(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray, Node]:
+    """Gaussian elimination with partial pivoting, branch-free: U, the matching B, and the swaps' sign."""
+    n, graph = len(A), A[0, 0].graph
+    rows, sign = np.concatenate([A, B], axis=1), graph.one
+    for j in range(n):
+        for i in range(j + 1, n):
+            if rows[i, j].value == 0:
+                continue
+            swap = rows[i, j].apply("fabs") > rows[j, j].apply("fabs")
+            for k in range(j, rows.shape[1]):
+                top, bottom = rows[j, k], rows[i, k]
+                rows[j, k], rows[i, k] = swap.select(bottom, top), swap.select(top, bottom)
+            sign = swap.select(-sign, sign)
+        pivot = rows[j, j]
+        inverse = 1 / pivot.apply("eq", 0).select(1, pivot)  # under a zero pivot there is nothing to remove
+        for i in range(j + 1, n):
+            rows[i, j + 1 :] = rows[i, j + 1 :] - _times(rows[j, j + 1 :], rows[i, j] * inverse)
+    return rows[:, :n], rows[:, n:], sign
+
+
+def _solve(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    U, reduced, _ = _eliminate(A, B)
+    return _substitute(U, reduced, upper=True)
+
+
+def _identity(A: np.ndarray) -> np.ndarray:
+    graph = A.flat[0].graph
+    return np.where(np.eye(A.shape[-1], dtype=bool), graph.one, graph.zero)
+
+
+def _pivots(A: np.ndarray) -> list[Node]:
+    U, _, sign = _eliminate(A, A[:, :0])
+    return [sign * U[0, 0], *np.diagonal(U)[1:]]
+
+
+def _no_failure(A: np.ndarray) -> np.ndarray:
+    """LAPACK's status. A failure shows as NaN or infinity in the result instead."""
+    return np.full(A.shape[:-2], A.flat[0].graph.zero)
+
+
+def _cholesky_ex(A: np.ndarray, upper: bool = False, check_errors: bool = False) -> tuple:
+    L = _over_matrices(_cholesky, A.mT if upper else A)
+    return L.mT if upper else L, _no_failure(A)
+
+
+def _cholesky_solve(B: np.ndarray, factor: np.ndarray, upper: bool = False) -> np.ndarray:
+    L = factor.mT if upper else factor
+    return _over_matrices(lambda L, B: _substitute(L.T, _substitute(L, B, False), True), L, B)
+
+
+def _solve_triangular(
+    T: np.ndarray, B: np.ndarray, upper: bool, left: bool = True, unitriangular: bool = False
+) -> np.ndarray:
+    if not left:
+        return _solve_triangular(T.mT, B.mT, not upper, True, unitriangular).mT
+    return _over_matrices(lambda T, B: _substitute(T, B, upper, unitriangular), T, B)
+
+
+def _solve_ex(A: np.ndarray, B: np.ndarray, left: bool = True, check_errors: bool = False) -> tuple:
+    if B.ndim == 1 or B.shape == A.shape[:-1]:
+        return (_over_matrices(_solve, A, B[..., None]),)
+    return (_over_matrices(_solve, A, B) if left else _over_matrices(_solve, A.mT, B.mT).mT,)
+
+
+def _slogdet(A: np.ndarray) -> tuple:
+    return (
+        _over_matrices(lambda A: np.prod([(p > 0) - (p < 0) for p in _pivots(A)]), A),  # type: ignore[arg-type]
+        _over_matrices(lambda A: sum(p.apply("fabs").apply("log") for p in _pivots(A)), A),
+    )
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    "linalg_cholesky_ex": _cholesky_ex,
+    "cholesky_solve": _cholesky_solve,
+    "cholesky_inverse": lambda factor, upper=False: _cholesky_solve(_identity(factor), factor, upper),
+    "linalg_solve_triangular": _solve_triangular,
+    "_linalg_solve_ex": _solve_ex,
+    "linalg_inv_ex": lambda A, check_errors=False: (_over_matrices(_solve, A, _identity(A)), _no_failure(A)),
+    "_linalg_det": lambda A: (_over_matrices(lambda A: np.prod(np.array(_pivots(A))), A),),
+    "_linalg_slogdet": _slogdet,
+}

@@ -1,0 +1,109 @@
+"""A step as a scalar program, traced once and found again by its fingerprint."""
+
+import hashlib
+import math
+import threading
+from collections import OrderedDict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from difffilter.engine.job import Job, Tensors
+from difffilter.engine.scalar.fingerprint import Recorder
+from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies, copy_into
+from difffilter.engine.scalar.lowering import each
+from difffilter.engine.scalar.tracer import Tracer, Unsupported
+from difffilter.errors import CompileError
+
+REMEMBERED_STEPS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`next_state` and `outputs` in terms of the rest. Each is a list of arrays of nodes, one a tensor.
+
+    `constants` holds the job's constants and then the tensors that the step closes over.
+    """
+
+    graph: Graph
+    constants: list[np.ndarray]
+    state: list[np.ndarray]
+    inputs: list[np.ndarray]
+    next_state: list[np.ndarray]
+    outputs: list[np.ndarray]
+
+    @cached_property
+    def digest(self) -> str:
+        """Equal for programs that compute the same thing in the same way."""
+        groups = (self.constants, self.state, self.inputs, self.next_state, self.outputs)
+        layout = [[(a.shape, [node.index for node in a.flat]) for a in group] for group in groups]
+        nodes = [(n.op, n.value, int(n.varies), [a.index for a in n.args]) for n in self.graph.nodes]
+        return hashlib.sha256(repr((layout, nodes)).encode()).hexdigest()
+
+
+def flat(arrays: list[np.ndarray]) -> list[Node]:
+    return [node for array in arrays for node in array.flat]
+
+
+_known: OrderedDict[tuple, Program | CompileError] = OrderedDict()
+_lock = threading.RLock()
+
+
+def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
+    """The job's step as a program, and the tensors that the step closes over now.
+
+    Raises GraphTooLarge past `limit` scalar operations, and CompileError for a step with no scalar form.
+    """
+    recorder = Recorder()
+    recorder.record(job.step, job.example())
+    key = tuple(recorder.notes)
+    with _lock:
+        known = _known.get(key) or _known.get((limit, key))
+        if isinstance(known, CompileError):
+            raise known.with_traceback(None)
+        if known is not None:
+            _known.move_to_end(key)
+            return known, recorder.captured
+        try:
+            program, captured, reusable = _trace(job, limit, key)
+        except CompileError as error:
+            _remember((limit, key) if isinstance(error, GraphTooLarge) else key, error)
+            raise
+        if reusable:
+            _remember(key, program)
+        return program, captured
+
+
+def _remember(key: tuple, outcome: Program | CompileError) -> None:
+    _known[key] = outcome
+    if len(_known) > REMEMBERED_STEPS:
+        _known.popitem(last=False)
+
+
+def _trace(job: Job, limit: int | None, key: tuple) -> tuple[Program, Tensors, bool]:
+    tracer = Tracer(Graph(limit or math.inf))
+    recorder = Recorder(tracer)
+    with torch.inference_mode(False):
+        example = job.example()
+        constants, state, inputs = (
+            [tracer.declare(tensor, varies) for tensor in group]
+            for group, varies in zip(example, (Varies.BY_RUN, Varies.BY_STEP, Varies.BY_STEP), strict=True)
+        )
+        try:
+            with tracer:
+                results = recorder.record(job.step, example)
+        except Unsupported as error:
+            raise CompileError(f"The step cannot be compiled: it uses {error}.") from None
+    next_state, outputs = ([tracer.read(tensor) for tensor in group] for group in results)
+    constants += [nodes for _, nodes in tracer.captured]
+
+    # Without the marks left by Jacobians, expressions on both sides of a mark can be shared.
+    graph = Graph()
+    leaves = {node: graph.input(node.varies) for node in flat(constants + state + inputs)}
+    new = copy_into(graph, flat(next_state + outputs), leaves, drop={"mark"})
+    groups = (constants, state, inputs, next_state, outputs)
+    program = Program(graph, *([each(new.__getitem__, array) for array in group] for group in groups))
+    reusable = tracer.fingerprint_is_complete and tuple(recorder.notes) == key
+    return program, [tensor for tensor, _ in tracer.captured], reusable

@@ -1,0 +1,252 @@
+"""Following a step at the level of ATen operations, with a symbolic scalar for each element.
+
+Each operation runs for real, so torch works out shapes, strides and dtypes. Beside the memory of a tensor
+that depends on the step's arguments lies an array of nodes, and the tensor's own strides index it. Views
+and in-place changes therefore need no rules. An operation on constants alone is simply left to torch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from difffilter.engine.scalar import derivatives, lowering
+from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies
+from difffilter.errors import CompileError, InputError
+
+_ALIASES = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fresh"}
+_SHAPE_ONLY = {
+    *("empty_like", "zeros_like", "ones_like", "full_like", "is_same_size", "_has_same_storage_numel"),
+    *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
+    *("_new_zeros_with_same_feature_meta", "_linalg_check_errors", "_local_scalar_dense"),
+}
+
+
+class Unsupported(CompileError):
+    """Raised with the name of an ATen operation that has no scalar form."""
+
+
+def _memory(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _positions(tensor: Tensor) -> np.ndarray:
+    """Where each element lies in the tensor's memory."""
+    positions = np.full((), tensor.storage_offset())
+    for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
+        positions = positions[..., None] + stride * np.arange(size)
+    return positions
+
+
+@functools.cache
+def _decompositions() -> dict:
+    from torch import _decomp  # slow to import, and the common operations have rules of their own
+
+    return {**_decomp.decomposition_table, **_decomp.core_aten_decompositions()}
+
+
+class Tracer(TorchDispatchMode):
+    def __init__(self, graph: Graph) -> None:
+        super().__init__()
+        self.graph = graph
+        self.captured: list[tuple[Tensor, np.ndarray]] = []
+        self.fingerprint_is_complete = True
+        self._nodes: dict[int, np.ndarray] = {}
+        self._made_here: dict[int, Tensor] = {}  # holding each tensor keeps its memory from being reused
+        self._inside_call = False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default wrapper imports torch._dynamo, which takes seconds
+
+    def declare(self, tensor: Tensor, varies: Varies) -> np.ndarray:
+        """Make each element of `tensor` an input of the graph."""
+        nodes = lowering.array([self.graph.input(varies) for _ in range(tensor.numel())], tensor.shape)
+        self.write(tensor, nodes)
+        return nodes
+
+    def capture(self, tensor: Tensor, stand_in: Tensor) -> None:
+        """`stand_in` is a copy of a tensor that no torch call in the step has returned."""
+        self._made_here[_memory(stand_in)] = stand_in
+        if self._is_symbolic(tensor):
+            self.distrust_fingerprint()
+            self.write(stand_in, self.read(tensor))
+        elif tensor.is_floating_point():
+            self.captured.append((tensor, self.declare(stand_in, Varies.BY_CALL)))
+
+    def distrust_fingerprint(self) -> None:
+        """Part of the step is hidden from the recorder (torch.func, TorchScript): trace it on every call."""
+        self.fingerprint_is_complete = False
+
+    def read(self, tensor: Tensor) -> np.ndarray:
+        if self._is_symbolic(tensor):
+            return self._nodes[_memory(tensor)][_positions(tensor).ravel()].reshape(tensor.shape)
+        values = [0.0] * tensor.numel() if tensor._is_zerotensor() else tensor.reshape(-1).tolist()
+        return lowering.array([self.graph.constant(value) for value in values], tensor.shape)
+
+    def write(self, tensor: Tensor, nodes: Any) -> None:
+        if not self._is_symbolic(tensor):
+            length = tensor.untyped_storage().nbytes() // tensor.element_size()
+            if length == tensor.numel():
+                whole = np.full(length, self.graph.zero, dtype=object)
+            else:
+                whole = self.read(tensor.as_strided((length,), (1,), 0))
+            self._nodes[_memory(tensor)] = whole
+            self._made_here[_memory(tensor)] = tensor
+        nodes = np.asarray(nodes, dtype=object)
+        nodes = nodes.reshape(tensor.shape) if nodes.size == tensor.numel() else nodes
+        self._nodes[_memory(tensor)][_positions(tensor).ravel()] = np.broadcast_to(
+            nodes, tensor.shape
+        ).ravel()
+
+    def mark(self, tensor: Tensor) -> list[Node]:
+        variables = [self.graph.mark(node) for node in self.read(tensor).flat]
+        self.write(tensor, lowering.array(variables, tensor.shape))
+        return variables
+
+    def differentiate(self, value: Tensor, variables: list[Node], into: Tensor) -> None:
+        if into.numel():
+            self.write(into, derivatives.jacobian(list(self.read(value).flat), variables))
+
+    def check_host_read(self, tensor: Tensor, name: str) -> None:
+        if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+            raise Unsupported(f"{name} under a torch.func transform")
+        if self._is_symbolic(tensor) and any(node.varies > Varies.BY_CALL for node in self.read(tensor).flat):
+            raise InputError(
+                f"The step turns a tensor into a Python value with {name}, which cannot be batched or "
+                "differentiated. Use torch.where in place of `if`, torch.stack in place of "
+                "torch.tensor([...]), and torch functions in place of math and NumPy."
+            )
+
+    def call(self, name: str, call: Callable[[], Any], detaches: bool) -> Any:
+        """Carry out one torch function that the step calls."""
+        self._inside_call = True
+        try:
+            result = call()
+            if detaches:
+                result = result.clone()
+                if torch._C._functorch.is_functorch_wrapped_tensor(result):
+                    raise Unsupported("detach under a torch.func transform")
+                with torch._C._DisableTorchDispatch():
+                    self.write(result, lowering.each(lambda node: node.apply("detach"), self.read(result)))
+            return result
+        except Unsupported as error:
+            detail = "" if str(error) == f"aten.{name}" else f" ({error})"
+            raise CompileError(f"The step cannot be compiled: it uses {name}{detail}.") from None
+        finally:
+            self._inside_call = False
+
+    def _is_symbolic(self, tensor: Tensor) -> bool:
+        return not tensor._is_zerotensor() and _memory(tensor) in self._nodes
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with torch._C.DisableTorchFunction():
+            return self._dispatch(func, args, kwargs or {})
+
+    def _dispatch(self, func: Any, args: Any, kwargs: dict) -> Any:
+        name = func.overloadpacket.__name__
+        tensors = [leaf for leaf in pytree.tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        if torch.Tag.nondeterministic_seeded in func.tags:
+            raise Unsupported(f"random numbers from aten.{name}")
+        if name != "lift_fresh":
+            self._capture_hidden(tensors)
+        is_alias = func.is_view or name in _ALIASES or torch.Tag.inplace_view in func.tags
+        if is_alias or name in _SHAPE_ONLY or not any(map(self._is_symbolic, tensors)):
+            return self._keep(func(*args, **kwargs))
+
+        if not self._inside_call:
+            self.distrust_fingerprint()
+        elif not torch.is_grad_enabled() and self.fingerprint_is_complete:
+            raise Unsupported("under torch.no_grad or in a custom autograd.Function")
+        if any(tensor.is_complex() for tensor in tensors):
+            raise Unsupported("complex numbers")
+        if name == "copy_":
+            self.write(args[0], lowering.cast(self.read(args[1]), args[1].dtype, args[0].dtype))
+            return func(*args, **kwargs)
+        if func._schema.is_mutable:
+            return self._in_place(name, args, kwargs)
+        if name in lowering.MOVES or name in lowering.RULES:
+            return self._lower(func, name, args, kwargs)
+        return self._decompose(func, name, args, kwargs)
+
+    def _capture_hidden(self, tensors: list[Tensor]) -> None:
+        for tensor in tensors:
+            if not tensor._is_zerotensor() and _memory(tensor) not in self._made_here:
+                self.distrust_fingerprint()
+                if tensor.is_floating_point():
+                    base = tensor if tensor._base is None else tensor._base
+                    self.captured.append((base, self.declare(base, Varies.BY_CALL)))
+
+    def _keep(self, result: Any) -> Any:
+        for tensor in pytree.tree_leaves(result):
+            if isinstance(tensor, Tensor) and not tensor._is_zerotensor():
+                self._made_here.setdefault(_memory(tensor), tensor)
+        return result
+
+    def _in_place(self, name: str, args: Any, kwargs: dict) -> Tensor:
+        functional = {"zero_": torch.zeros_like}.get(name) or getattr(torch.ops.aten, name[:-1], None)
+        if not name.endswith("_") or functional is None:
+            raise Unsupported(f"aten.{name} with out=")
+        with self:
+            return args[0].copy_(functional(*args, **kwargs))
+
+    def _lower(self, func: Any, name: str, args: Any, kwargs: dict) -> Any:
+        result = self._keep(func(*args, **kwargs))
+        tensors = list(result) if isinstance(result, tuple | list) else [result]
+        try:
+            if name in lowering.MOVES:
+                nodes = [self._move(func, lowering.MOVES[name], args, kwargs)]
+            else:
+                symbolic, options = pytree.tree_map_only(Tensor, self.read, (args, kwargs))
+                nodes = lowering.lower(name, symbolic, options, args[0], tensors[0], self.graph)
+        except NotImplementedError as error:
+            raise Unsupported(f"aten.{name} {error}".strip()) from None
+        for tensor, values in zip(tensors, nodes, strict=False):
+            self.write(tensor, values)
+        return result
+
+    def _move(self, func: Any, data_positions: tuple[int, ...], args: Any, kwargs: dict) -> np.ndarray:
+        """An operation that only rearranges elements does the same to the indexes of their nodes."""
+
+        def indexes(value: Any) -> Any:
+            if not isinstance(value, Tensor):
+                return self.graph.constant(value).index
+            return torch.tensor([node.index for node in self.read(value).flat]).long().reshape(value.shape)
+
+        def fixed(tensor: Tensor) -> Tensor:
+            if self._is_symbolic(tensor) and any(node.value is None for node in self.read(tensor).flat):
+                raise NotImplementedError("with an index or mask computed in the step; try torch.where")
+            return tensor
+
+        if func.overloadpacket.__name__ == "index_put" and len(args) > 3 and args[3]:
+            raise NotImplementedError("with accumulate")
+        moved = func(
+            *(
+                pytree.tree_map(indexes, arg)
+                if i in data_positions
+                else pytree.tree_map_only(Tensor, fixed, arg)
+                for i, arg in enumerate(args)
+            ),
+            **kwargs,
+        )
+        return lowering.array([self.graph.nodes[i] for i in moved.reshape(-1).tolist()], moved.shape)
+
+    def _decompose(self, func: Any, name: str, args: Any, kwargs: dict) -> Any:
+        with self:
+            result = func.decompose(*args, **kwargs)
+        if result is NotImplemented and func in _decompositions():
+            try:
+                with self:
+                    result = _decompositions()[func](*args, **kwargs)
+            except GraphTooLarge:
+                raise
+            except Unsupported:
+                pass
+        if result is NotImplemented:
+            raise Unsupported(f"aten.{name}")
+        return result

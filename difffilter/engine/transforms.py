@@ -1,0 +1,29 @@
+"""Function transforms for use inside a step. Each back end carries them out in its own way."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from difffilter.engine.scalar.fingerprint import active_recorder
+
+
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """`function(x)` and its Jacobian at x, of shape (*value.shape, *x.shape). Both are differentiable."""
+    recorder = active_recorder()
+    if recorder is not None:
+        return recorder.jacobian(function, x)
+
+    def twice(x: Tensor) -> tuple[Tensor, Tensor]:
+        value = function(x.clone())
+        return value, value
+
+    derivative, value = torch.func.jacrev(twice, has_aux=True)(x)
+    return value, derivative
+
+
+def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """`function` applied to each row, stacked."""
+    if active_recorder() is not None:
+        return torch.stack([function(row) for row in rows.clone().unbind()])
+    return torch.vmap(lambda row: function(row.clone()))(rows)
