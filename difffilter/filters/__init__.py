@@ -1,0 +1,1 @@
+"""One filter a file: the equations of one step, and no loop."""

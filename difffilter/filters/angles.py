@@ -1,0 +1,41 @@
+"""Vectors in which some entries are angles, in radians."""
+
+import math
+import operator
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from difffilter.errors import InputError
+
+
+def angle_indexes(name: str, indexes: Sequence[int], size: int | None) -> tuple[int, ...]:
+    try:
+        checked = tuple(map(operator.index, indexes))
+    except TypeError:
+        checked = (-1,)
+    if any(index < 0 or index >= (size or math.inf) for index in checked):
+        limit = "" if size is None else f" to {size - 1}"
+        raise InputError(f"{name}={indexes}; expected a list of indexes from 0{limit}.")
+    return checked
+
+
+def wrap(x: Tensor, angles: Sequence[int]) -> Tensor:
+    """x, (..., n), with the entries at `angles` brought into [-pi, pi]."""
+    if not angles:
+        return x
+    turns = [math.tau if index in angles else 0.0 for index in range(x.shape[-1])]
+    return x - torch.tensor(turns, dtype=x.dtype, device=x.device) * (x / math.tau).round()
+
+
+def mean_and_deviations(weights: Tensor, points: Tensor, angles: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The weighted mean of `points`, (k, n), and each point less that mean.
+
+    Angles are unwrapped around the first point. Unlike the mean direction, this is exact for a linear map
+    and accepts negative weights.
+    """
+    if angles:
+        points = points[0] + wrap(points - points[0], angles)
+    mean = weights @ points
+    return wrap(mean, angles), points - mean

@@ -1,0 +1,157 @@
+"""How a module holds its values, so that a step can read them as those of one run at one sample."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from difffilter._binding import bound
+from difffilter._checks import (
+    Shape,
+    as_tensor,
+    check_covariance,
+    check_finite,
+    check_positive,
+    check_probabilities,
+    check_shape,
+    has_values,
+)
+from difffilter.errors import InputError, unknown_name
+from difffilter.parameters import Parameter
+
+_CHECKS: dict[str, Callable[[str, Tensor], None]] = {
+    "finite": check_finite,
+    "positive": check_positive,
+    "covariance": check_covariance,
+    "probabilities": check_probabilities,
+}
+
+
+class PerStep(nn.Module):
+    """Declares that a value changes with time: `values` is (..., time, *shape of one value).
+
+    Entry t of F, B, Q or dt takes the state from sample t to t + 1; entry t of H or R belongs to sample t.
+    A filter that is continued with `state=` goes on where it stopped.
+    """
+
+    values: Tensor
+
+    def __init__(self, values: Any) -> None:
+        super().__init__()
+        _hold(self, "values", as_tensor(values, "PerStep"))
+
+
+def _hold(module: nn.Module, name: str, value: Any) -> None:
+    """Store the user's own tensor, not a copy, so that gradients reach it and changes in place show."""
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        nn.Module.__setattr__(module, name, value)
+
+
+@dataclass(frozen=True)
+class _Declaration:
+    shape: tuple[int | None, ...]
+    kind: str
+    function_allowed: bool
+
+
+class Held(NamedTuple):
+    """A value to bind. `tensor` is (..., *one value), or (..., time, *one value) if `per_step`."""
+
+    key: Hashable
+    name: str
+    tensor: Tensor
+    axes: int  # of one value
+    per_step: bool = False
+
+
+class HoldsValues(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self._declared: dict[str, _Declaration] = {}
+
+    def declare(
+        self, name: str, value: Any, shape: Shape, *, kind: str = "finite", function_allowed: bool = False
+    ) -> None:
+        """Check `value`, and keep it as the attribute `name`.
+
+        It may be a tensor or array of shape (..., *shape), a tunable, a `PerStep` or None. In a step, the
+        attribute is a tensor of `shape`. `kind` is "finite", "positive", "covariance" or "probabilities".
+        """
+        if kind not in _CHECKS:
+            raise unknown_name("kind of value", kind, _CHECKS)
+        self._declared[name] = _Declaration(tuple(shape), kind, function_allowed)
+        setattr(self, name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        declaration = self.__dict__.get("_declared", {}).get(name)
+        if declaration is None:
+            super().__setattr__(name, value)
+            return
+        value = _checked(name, value, declaration)
+        for store in (self.__dict__, self._parameters, self._buffers, self._modules):
+            store.pop(name, None)
+        _hold(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        return bound((id(self), name), bound(id(value), value))
+
+
+def is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, Parameter | PerStep)
+
+
+def size_of(name: str, value: Any, axis: int, expected: str) -> int:
+    """The size of one axis of a value, counted from the end."""
+    if is_function(value):
+        raise InputError(f"{name} is a function; expected {expected}.")
+    shape = _tensor_of(name, value).shape
+    if len(shape) < -axis:
+        raise InputError(f"{name} has shape {tuple(shape)}; expected {expected}.")
+    return shape[axis]
+
+
+def _tensor_of(name: str, value: Any) -> Tensor:
+    if isinstance(value, Parameter):
+        return value()
+    return value.values if isinstance(value, PerStep) else as_tensor(value, name)
+
+
+def _checked(name: str, value: Any, declaration: _Declaration) -> Any:
+    if value is None or (declaration.function_allowed and is_function(value)):
+        return value
+    with torch.no_grad():
+        tensor = _tensor_of(name, value)
+    if isinstance(value, PerStep):
+        check_shape(f"PerStep {name}", tensor.shape, (None, *declaration.shape))
+    else:
+        check_shape(name, tensor.shape, declaration.shape)
+    if isinstance(value, Parameter) and len(value.shape) != len(declaration.shape):
+        raise InputError(f"The tunable {name} has shape {value.shape}; expected {declaration.shape}.")
+    if has_values(tensor) and tensor.numel():
+        check_finite(name, tensor)
+        _CHECKS[declaration.kind](name, tensor)
+    return value if isinstance(value, nn.Module) else as_tensor(value, name)
+
+
+def held_values(root: nn.Module) -> Iterator[Held]:
+    """Every declared value and every tunable under `root`, computed afresh."""
+    for path, module in root.named_modules():
+        if isinstance(module, Parameter):
+            yield Held(id(module), module.name or path, module(), len(module.shape))
+        elif isinstance(module, HoldsValues):
+            for name, declaration in module._declared.items():
+                value = getattr(module, name)
+                if isinstance(value, Tensor | PerStep):
+                    tensor = _tensor_of(name, value)
+                    if (
+                        declaration.kind == "covariance"
+                    ):  # a step reads one triangle; this shares the gradient
+                        tensor = (tensor + tensor.mT) / 2
+                    yield Held(
+                        (id(module), name), name, tensor, len(declaration.shape), isinstance(value, PerStep)
+                    )

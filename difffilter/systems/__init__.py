@@ -1,0 +1,35 @@
+"""The built-in systems, one paper a module."""
+
+import dataclasses
+import inspect
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from difffilter.errors import unknown_name
+
+if TYPE_CHECKING:
+    from difffilter.systems.system import System
+
+__all__ = ["get", "names"]
+
+_MODULES = {
+    "grid-frequency": "grid_frequency",
+    "microgrid": "microgrid",
+    "flicker": "flicker",
+    "ship-dc": "ship_dc",
+}
+
+
+def names() -> list[str]:
+    return list(_MODULES)
+
+
+def get(name: str, **options: Any) -> "System":
+    """A built-in system. `options` replace its plant's constants, and are numbers or lists of numbers."""
+    if name not in _MODULES:
+        raise unknown_name("system", name, _MODULES)
+    build = import_module(f"{__name__}.{_MODULES[name]}").build
+    known = inspect.signature(build).parameters
+    for option in options.keys() - known.keys():
+        raise unknown_name(f"option of {name}", option, known)
+    return dataclasses.replace(build(**options), options=options)

@@ -1,0 +1,156 @@
+"""Grid frequency under voltage unbalance: one EKF against an IMM of two.
+
+Poveda, Merchan and Sanchez-Galan, LACCEI 2017, doi:10.18687/LACCEI2017.1.1.356.
+
+The measurements are the Clarke components (alpha, beta) in per unit. The state is
+[alpha, its quadrature, beta, its quadrature, frequency in radians a sample].
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from difffilter.errors import InputError
+from difffilter.filters.extended import ExtendedKalmanFilter
+from difffilter.filters.imm import IMM
+from difffilter.parameters import Diagonal, Positive, Stochastic
+from difffilter.systems.system import Quantity, Runs, System
+from difffilter.systems.three_phase import clarke
+
+NOISE = 0.01 / math.sqrt(2)  # standard deviation on each phase
+LEAK = 1e-16  # the paper's eps
+SETTLING = 0.1  # seconds left out of the score at the start, and counted as transient after a jump
+
+
+def rotate(x: Tensor) -> Tensor:
+    """Both phasors turn by the frequency state."""
+    x1, x2, x3, x4, x5 = x.unbind()
+    c, s = x5.cos(), x5.sin()
+    return torch.stack([c * x1 - s * x2, s * x1 + c * x2, c * x3 - s * x4, s * x3 + c * x4, (1 - LEAK) * x5])
+
+
+def in_phase_parts(x: Tensor) -> Tensor:
+    return x[0:3:2]
+
+
+class ProcessNoise(nn.Module):
+    """Q = q diag(phi, phi, phi, phi, 1)"""
+
+    def __init__(self, q: Positive, phi: Positive) -> None:
+        super().__init__()
+        self.q, self.phi = q, phi
+
+    def forward(self, x: Tensor) -> Tensor:
+        q = self.q()
+        return torch.stack([q * self.phi()] * 4 + [q]).diag()
+
+
+@dataclass(frozen=True)
+class Grid:
+    rate: float
+    nominal: float
+    amplitudes: tuple[float, ...]
+    phases: tuple[float, ...]
+
+    def _modes(self, **levels: float) -> list[ExtendedKalmanFilter]:
+        """EKFs that differ only in q."""
+        phi = Positive(1e-3, bounds=(1e-6, 1e7), name="phi")
+        R = Diagonal([2 / 3 * NOISE**2] * 2, tied=True, bounds=(1e-8, 1e-1), name="R", unit="pu^2")
+        return [
+            ExtendedKalmanFilter(
+                f=rotate,
+                h=in_phase_parts,
+                Q=ProcessNoise(Positive(q, bounds=(1e-18, 1), name=name, unit="(rad/sample)^2"), phi),
+                R=R,
+                x0=[0, 0, 0, 0, math.tau * self.nominal / self.rate],
+                P0=np.diag([1, 1, 1, 1, 1e-4 * (1200 / self.rate) ** 2]),
+            )
+            for name, q in levels.items()
+        ]
+
+    def ekf(self) -> ExtendedKalmanFilter:
+        return self._modes(q2=1e-3)[0]
+
+    def imm(self) -> IMM:
+        transition = Stochastic(
+            [[0.99, 0.01], [0.01, 0.99]], bounds=(1e-7, 0.9), name="transition", entry_names=("p12", "p21")
+        )
+        return IMM(self._modes(q1=1e-15, q2=1e-3), transition)
+
+    def _time(self) -> np.ndarray:
+        return np.arange(round(self.rate)) / self.rate
+
+    def _runs(
+        self,
+        frequency: np.ndarray,
+        runs: int,
+        rng: np.random.Generator,
+        noise: float,
+        jump: np.ndarray | None = None,
+    ) -> Runs:
+        """From the frequency in Hz, (runs or 1, time). The phase accumulates, so it never jumps."""
+        step = torch.from_numpy(math.tau / self.rate * frequency)
+        theta = torch.cat([torch.zeros_like(step[:, :1]), step[:, :-1].cumsum(dim=1)], dim=1)
+        phasors = np.multiply(self.amplitudes, np.exp(1j * np.array(self.phases)))
+        real, imaginary = clarke(phasors.real), clarke(phasors.imag)
+        cos, sin = theta.cos(), theta.sin()
+        parts = [
+            part
+            for a, b in zip(real, imaginary, strict=True)
+            for part in (a * cos - b * sin, a * sin + b * cos)
+        ]
+        truth = torch.stack([*parts, step], dim=-1)
+        # Equal, independent noise on three phases is independent on alpha and beta, with 2/3 of the variance.
+        errors = rng.normal(0, noise * math.sqrt(2 / 3), (runs, theta.shape[1], 2))
+        since = None if jump is None else (self._time() - jump)[..., None]
+        return Runs(
+            y=torch.from_numpy(errors).add_(truth[..., 0:3:2]),
+            truth=truth,
+            transient=None if since is None else torch.from_numpy((since >= 0) & (since < SETTLING)),
+        )
+
+    def paper(self, runs: int, rng: np.random.Generator, noise: float = NOISE, jump: float = -4.0) -> Runs:
+        """One hertz above nominal, and a jump at 0.5 s."""
+        at = np.array([[0.5]])
+        return self._runs(self.nominal + 1 + jump * (self._time() >= at), runs, rng, noise, at)
+
+    def random(self, runs: int, rng: np.random.Generator, noise: float = NOISE) -> Runs:
+        """Within 1 Hz of nominal, and one jump of 0.2 to 4 Hz, up or down, between 0.25 and 0.75 s."""
+        start = self.nominal + rng.uniform(-1, 1, (runs, 1))
+        size = rng.choice([-1, 1], (runs, 1)) * rng.uniform(0.2, 4, (runs, 1))
+        at = rng.integers(round(0.25 * self.rate), round(0.75 * self.rate), (runs, 1)) / self.rate
+        return self._runs(start + size * (self._time() >= at), runs, rng, noise, at)
+
+    def wobble(self, runs: int, rng: np.random.Generator, noise: float = NOISE, depth: float = 0.5) -> Runs:
+        """The frequency swings about nominal twice a second."""
+        return self._runs(self.nominal + depth * np.sin(math.tau * 2 * self._time())[None], runs, rng, noise)
+
+
+def build(
+    rate: float = 1200.0,
+    nominal: float = 60.0,
+    amplitudes: tuple[float, ...] = (1.0, 1.2, 0.8),
+    phases: tuple[float, ...] = (0.0, math.pi / 3, 2 * math.pi / 3),
+) -> System:
+    """`rate` and `nominal` are in Hz, `amplitudes` in per unit and `phases` in radians."""
+    if not 0 < 2 * nominal < rate:
+        raise InputError(f"rate is {rate} and nominal is {nominal}; expected 0 < nominal < rate / 2, in Hz.")
+    if len(amplitudes) != 3 or len(phases) != 3:
+        raise InputError("Expected three amplitudes and three phases.")
+    grid = Grid(rate, nominal, tuple(amplitudes), tuple(phases))
+    return System(
+        name="grid-frequency",
+        description="Frequency of an unbalanced three-phase voltage",
+        filters={"imm": grid.imm, "ekf": grid.ekf},
+        scenarios={"random": grid.random, "paper": grid.paper, "wobble": grid.wobble},
+        quantities=(
+            Quantity("x1", (0,), "pu", weight=0),
+            Quantity("x2", (1,), "pu", weight=0),
+            Quantity("frequency", (4,), "Hz", scale=rate / math.tau),
+        ),
+        score_from=round(SETTLING * rate),
+        rate=rate,
+    )

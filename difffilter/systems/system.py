@@ -1,0 +1,185 @@
+"""A system: filters, the scenarios that exercise them, and how they are scored."""
+
+import dataclasses
+import inspect
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from difffilter._checks import as_tensor
+from difffilter.errors import InputError, unknown_name
+from difffilter.filters.base import Filter
+from difffilter.parameters import tunables
+
+BLOCK = 64  # runs drawn from one random stream; a run is the same however many are asked for with it
+
+
+@dataclass(frozen=True)
+class Runs:
+    """A batch of realizations. Each field is (runs, time, k); a first axis of 1 is shared by all runs."""
+
+    y: Tensor
+    u: Tensor | None = None
+    truth: Tensor | None = None  # the filter's first k states
+    error_scale: Tensor | None = None  # like truth, but one sample long: scores divide errors by it
+    transient: Tensor | None = None  # k = 1: one in the samples just after a jump, and zero elsewhere
+
+    def __post_init__(self) -> None:
+        for name, value in self._tensors().items():
+            tensor = as_tensor(value, name)
+            object.__setattr__(self, name, tensor)
+            if tensor.ndim != 3:
+                raise InputError(f"{name} has shape {tuple(tensor.shape)}; expected (runs, time, channels).")
+            runs, steps = len(self.y), 1 if name == "error_scale" else self.y.shape[1]
+            if len(tensor) not in (1, runs) or tensor.shape[1] != steps:
+                raise InputError(
+                    f"{name} has shape {tuple(tensor.shape)}; expected ({runs} or 1, {steps}, k)."
+                )
+
+    def _tensors(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, runs: slice) -> "Runs":
+        shared = [name for name, tensor in self._tensors().items() if len(tensor) < len(self)]
+        return Runs(**{name: t if name in shared else t[runs] for name, t in self._tensors().items()})
+
+    def to(self, *args: Any, **kwargs: Any) -> "Runs":
+        """As `Tensor.to`."""
+        return Runs(**{name: tensor.to(*args, **kwargs) for name, tensor in self._tensors().items()})
+
+
+def concatenate(blocks: Sequence[Runs]) -> Runs:
+    """The blocks as one batch. What every run of every block shares stays shared."""
+
+    def join(name: str) -> Tensor:
+        parts = [getattr(block, name) for block in blocks]
+        if name != "y" and all(len(part) == 1 and torch.equal(part, parts[0]) for part in parts):
+            return parts[0]
+        return torch.cat([part.expand(len(block), -1, -1) for part, block in zip(parts, blocks, strict=True)])
+
+    return blocks[0] if len(blocks) == 1 else Runs(**{name: join(name) for name in blocks[0]._tensors()})
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something to report: the error in `states`, pooled over them, and times `scale` to be in `unit`.
+
+    The system's score is the sum over its quantities of `weight` times that error.
+    """
+
+    name: str
+    states: tuple[int, ...]
+    unit: str = ""
+    scale: float = 1.0
+    weight: float = 1.0
+
+
+class Origin(NamedTuple):
+    """Where a filter came from, so that a saved file can build it again."""
+
+    system: str
+    options: dict[str, Any]
+    filter: str
+
+
+Scenario = Callable[..., Runs]  # (runs, rng: numpy.random.Generator, **its options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class System:
+    """The first of `filters` is the default, and so is the first of `scenarios`."""
+
+    name: str
+    description: str = ""
+    filters: Mapping[str, Callable[[], Filter]]
+    scenarios: Mapping[str, Scenario]
+    quantities: Sequence[Quantity] = ()
+    metric: str = "rmse"  # or "mae"; pooled over runs and samples
+    score_from: int = 0  # the first sample that is scored
+    rate: float | None = None  # samples a second
+    tuning_runs: int = 256  # realizations enough to tune on
+    options: Mapping[str, Any] = field(default_factory=dict)  # the plant's constants, where not the defaults
+    variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # fields that differ for a filter
+
+    def for_filter(self, name: str | None) -> "System":
+        """The system as this filter sees it: one with other states or inputs has its own scenarios or score."""
+        return dataclasses.replace(self, **self.variants.get(_chosen("filter", name, self.filters), {}))
+
+    def filter(self, name: str | None = None, **values: Any) -> Filter:
+        """A new filter with the baseline values, but for the tunables or entries named in `values`."""
+        name = _chosen("filter", name, self.filters)
+        flt = self.filters[name]()
+        flt.origin = Origin(self.name, dict(self.options), name)
+        assign(flt, values)
+        return flt
+
+    def scenario_options(self, scenario: str | None = None) -> dict[str, Any]:
+        """The options that a scenario takes, with their defaults."""
+        signature = inspect.signature(self.scenarios[_chosen("scenario", scenario, self.scenarios)])
+        options = list(signature.parameters.values())[2:]
+        return {option.name: option.default for option in options if option.default is not option.empty}
+
+    def simulate(
+        self,
+        scenario: str | None = None,
+        runs: int = 1,
+        *,
+        seed: int = 0,
+        stream: str = "",
+        first: int = 0,
+        device: str | torch.device = "cpu",
+        **options: Any,
+    ) -> Runs:
+        """Realizations number `first` to `first + runs - 1`. Streams of different names are independent.
+
+        Noise is drawn on the CPU, so that a seed gives the same runs on every device.
+        """
+        name = _chosen("scenario", scenario, self.scenarios)
+        for option in options.keys() - self.scenario_options(name).keys():
+            raise unknown_name(f"option of scenario {name}", option, self.scenario_options(name))
+        if runs < 1 or first < 0 or seed < 0:
+            raise InputError("Expected at least one run, and a seed and a first run of 0 or more.")
+        blocks = []
+        for block in range(first // BLOCK, -(-(first + runs) // BLOCK)):
+            rng = np.random.default_rng([block, zlib.crc32(stream.encode()), seed])
+            drawn = self.scenarios[name](BLOCK, rng, **options)
+            if not isinstance(drawn, Runs) or len(drawn) != BLOCK:
+                raise InputError(
+                    f"Scenario {name} must return difffilter.Runs with as many runs as asked for."
+                )
+            blocks.append(drawn[max(first - block * BLOCK, 0) : first + runs - block * BLOCK])
+        return concatenate(blocks).to(device)
+
+
+def _chosen(kind: str, name: str | None, known: Mapping[str, Any]) -> str:
+    if name is None and known:
+        return next(iter(known))
+    if name not in known:
+        raise unknown_name(kind, name, known)
+    return name
+
+
+def assign(flt: Filter, values: Mapping[str, Any]) -> None:
+    """Set tunables by name, or single entries by label, in natural units. Leading axes make a batch."""
+    parameters = tunables(flt)
+    entries = {label: (p, i) for name, p in parameters.items() for i, label in enumerate(p.labels(name))}
+    for name, value in values.items():
+        tensor = as_tensor(value, name)
+        whole = parameters.get(name)
+        if whole is not None and (name not in entries or tensor.shape == whole.shape):
+            whole.set(tensor)
+        elif name in entries:
+            parameter, index = entries[name]
+            current = parameter.entries().detach()
+            chosen = torch.arange(current.shape[-1], device=current.device) == index
+            parameter.set_entries(torch.where(chosen, tensor.to(current)[..., None], current))
+        else:
+            raise unknown_name("tunable", name, {**parameters, **entries})
