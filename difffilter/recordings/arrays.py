@@ -3,6 +3,7 @@
 import io
 import math
 import tokenize
+import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -57,7 +58,8 @@ def _load(stream: IO[bytes], size: int) -> np.ndarray:
     try:
         first_version = npy.read_magic(stream) == (1, 0)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(stream)
+        with warnings.catch_warnings(action="ignore"):  # about old headers, which it reads all the same
+            shape, fortran_order, dtype = read_header(stream)
     except (ValueError, TypeError, SyntaxError, tokenize.TokenError):
         raise InputError("The array's header is damaged. Save it again with numpy.save.") from None
     if dtype.hasobject:

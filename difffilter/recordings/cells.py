@@ -1,6 +1,7 @@
 """Numbers as they are spelled in the cells of a table."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,6 @@ _NUMBER = re.compile(
     r"(?P<digits>[+-]?(?:[0-9]{1,3}(?:[ '\u2019][0-9]{3})+[0-9.,]*|[.,]?[0-9][0-9.,]*))"
     r"(?P<exponent>[eE][+-]?[0-9]+)? ?(?P<unit>[kMmuµμn]?(?:V|A|W|Hz|s)|%|°C?)?"
 )
-_PLAIN_SIGNS = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "})
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:[{other} '\u2019][0-9]{{3}})+(?:[{mark}][0-9]*)?")
     for mark, other in (".,", ",.")
@@ -36,7 +36,11 @@ def is_missing(cell: str) -> bool:
 def _match(cell: str) -> re.Match[str] | None:
     if len(cell) > _LONGEST_NUMBER:
         return None
-    return _NUMBER.fullmatch(cell.translate(_PLAIN_SIGNS).strip().removeprefix("'"))
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+    text = text.strip().removeprefix("'")
+    if text[:1] + text[-1:] == "()" or text.endswith("-"):  # negatives as spreadsheets can show them
+        text = "-" + text[:-1].removeprefix("(")
+    return _NUMBER.fullmatch(text)
 
 
 def _value(match: re.Match[str], decimal: str) -> float | None:

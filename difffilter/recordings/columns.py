@@ -109,10 +109,7 @@ def _time_columns(
         or (position == 0 and labels.time_unit(column.unit))
         or (labels.is_time_name(column.name) and (position == 0 or _mostly_rises(column)))
     ]
-    # A lone letter such as x or T names a signal as often as it names time.
-    named = [
-        c for c in named if len(c.name) != 1 or _stated_unit(c) or _is_ramp(c.values) or _mostly_rises(c)
-    ]
+    named = [column for column in named if not _may_be_a_signal(column)]
     if named:
         return sorted(named, key=lambda c: (not (np.diff(c.values) > 0).all(), _stated_unit(c) is None))
     if len(columns) < 2 or columns[0].unit or not _is_ramp(columns[0].values):
@@ -124,9 +121,15 @@ def _time_columns(
     return [first]
 
 
+def _may_be_a_signal(column: Column) -> bool:
+    """Names such as x, T and Min belong to signals as often as to time, so the values must show it."""
+    doubtful = (len(column.name) == 1 or labels.time_unit(column.name)) and not labels.time_unit(column.unit)
+    return bool(doubtful) and not (_is_ramp(column.values) or _mostly_rises(column))
+
+
 def _mostly_rises(column: Column) -> bool:
     steps = np.diff(column.values)
-    return informative(column.values) and np.count_nonzero(steps < 0) <= 0.1 * np.count_nonzero(steps > 0)
+    return informative(column.values) and bool(np.sum(steps < 0) <= 0.1 * np.sum(steps > 0))
 
 
 def _is_ramp(values: np.ndarray) -> bool:
@@ -167,7 +170,7 @@ def _inferred_unit(column: Column, rate: float | None, notes: list[str]) -> str:
                 f"The time column has no unit. It was read as Unix time in {unit}; else give --time-unit."
             )
             return unit
-    could_be_days = _SPREADSHEET_DAYS[0] < known[0] < _SPREADSHEET_DAYS[1] and step < 2e-5
+    could_be_days = _SPREADSHEET_DAYS[0] < known[0] < _SPREADSHEET_DAYS[1]
     if (
         step > 0.999
         or could_be_days

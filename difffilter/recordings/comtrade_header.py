@@ -90,7 +90,7 @@ def _is_number(text: str) -> bool:
 
 def parse_header(text: list[str], notes: list[str]) -> Header:
     lines = _Lines(text)
-    identity = lines.take("the station name")
+    identity = ",".join(lines.take("the station name")).rstrip(",").split(",")
     has_year = len(identity) > 2 and re.fullmatch(r"(19|20)[0-9]{2}", identity[-1])
     revision = int(identity.pop()) if has_year else 1991
     details = {"Station": ", ".join(filter(None, identity))}
@@ -100,6 +100,8 @@ def parse_header(text: list[str], notes: list[str]) -> Header:
     analog = cfg.analog_channels
     if (skew := np.ptp([channel.skew for channel in analog])) > 0:
         notes.append(f"The channels were sampled up to {skew:g} µs apart. This skew is not corrected.")
+    if flat := [channel.name for channel in analog if channel.a == 0]:
+        notes.append(f"The CFG gives a gain of zero, and so a constant value, to: {', '.join(flat[:8])}.")
     if cfg.status_count:
         details["Status channels"] = f"{cfg.status_count} (not read)"
     # The digits of the start time set the timestamps' unit.
@@ -186,8 +188,12 @@ def _analog_line(lines: _Lines, number: int) -> str:
         if extra < 0 or _is_number(fields[4 + extra]):
             raise lines.error(f"{what}, with decimal points")
         fields[1 : 2 + extra] = [" ".join(fields[1 : 2 + extra])]
-    if len(fields) < 7 or (len(fields) > 12 and _is_number(fields[12]) and _number(fields[12]) > 1):
-        raise lines.error(what)
+    # A line of 1991 has ten fields. With decimal commas it has more, and its min and max pose as a ratio.
+    ratio = [_number(text) for text in fields[10:13] if _is_number(text)]
+    if len(fields) < 7 or (
+        fields[-1].upper() not in _SIDES and ratio and (len(ratio) != 2 or min(ratio) < 0)
+    ):
+        raise lines.error(f"{what}, with decimal points")
     fields += [""] * (13 - len(fields))
     gain, offset = lines.number(fields[5], what), lines.number(fields[6], what, default=0.0)
     defaults = (0.0, -32767.0, 32767.0, 0.0, 0.0)  # skew, min, max, primary, secondary: hints only

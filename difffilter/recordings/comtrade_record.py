@@ -11,7 +11,7 @@ from difffilter.recordings.comtrade_header import Header, parse_header
 from difffilter.recordings.options import Options, option
 from difffilter.recordings.recording import Recording
 from difffilter.recordings.text import decode_lines, wide_encoding
-from difffilter.recordings.timing import informative, time_from_rates, time_from_stamps
+from difffilter.recordings.timing import decimal_tick, informative, time_from_rates, time_from_stamps
 
 # "--- file type: DAT BINARY: 4214 ---", of which writers vary the dashes, the colons and the case.
 _SECTION_MARK = re.compile(
@@ -70,6 +70,7 @@ def _time(header: Header, rows: Rows, rate: float | None, notes: list[str]) -> n
         notes.append(f"The header declares {last_samples[-1]} samples, but there are {count}. All were read.")
 
     stamps = _unwrapped(rows.stamps) * header.tick
+    tick = max(1.0, decimal_tick(rows.stamps)) * header.tick  # some count microseconds in thousands
     positions = _positions(rows.numbers)
     used = np.diff(last_samples, prepend=0) != 0
     used[0] |= not used.any()
@@ -82,12 +83,12 @@ def _time(header: Header, rows: Rows, rate: float | None, notes: list[str]) -> n
     elif has_table and not (header.timed_by_stamps and informative(stamps)):
         rates = _rates_of_steps(table, ends, positions, stamps)
     elif informative(stamps):
-        return time_from_stamps(stamps, header.tick, lambda index: f"sample {index + 1}", notes)
+        return time_from_stamps(stamps, tick, lambda index: f"sample {index + 1}", notes)
     else:
         raise InputError(f"The record has neither a usable rate nor timestamps. Give {option('rate')}.")
     if not informative(stamps):
         rates = rates / np.diff(positions)  # skipped sample numbers are then the only sign of lost rows
-    return time_from_rates(rates, stamps, header.tick, notes)
+    return time_from_rates(rates, stamps, tick, notes)
 
 
 def _positions(numbers: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ _TIME_UNITS = {
     "d": r"days?",
 }
 _TIME_WORDS = re.compile(
-    r"t|(date|elapsed|rel(ative)?|abs(olute)?|unix|sample)?time(stamps?)?|times|ts|elapsed|epoch"
+    r"t|(date|elapsed|rel(ative)?|abs(olute)?|unix|sample)?time(stamps?)?|times|elapsed|epoch"
     r"|zeit(stempel)?|temps|tiempo|tempo|tijd|tid|czas|время|时间|時間|時刻|시간"
 )
 _INDEX_NAME = re.compile(
@@ -25,7 +25,7 @@ _UNIT = re.compile(
     r"[kMGmuµμn]?(V|A|W|VA|var|VAr|Hz|Ohm|Ω)(rms|pk|ac|dc)?|%|°[CF]?|rad(/s)?"
     r"|(?i:k?v|(kilo|milli)?(volt|amp|ampere|watt)s?|p\.?u\.?|deg(rees?)?|rpm|sequence|counts?|-)"
 )
-_BRACKETED = re.compile(r"[(\[]([^()\[\]]{0,20})[)\]]$")
+_BRACKETED = re.compile(r"[(\[\uff08]([^()\[\]]{0,20})[)\]\uff09]$")
 
 
 def time_unit(text: str) -> str | None:
@@ -35,7 +35,7 @@ def time_unit(text: str) -> str | None:
 
 
 def bare_unit(cell: str) -> str:
-    return cell.strip().strip("()[]").strip()
+    return cell.strip().strip("()[]\uff08\uff09").strip()
 
 
 def is_unit(cell: str) -> bool:
@@ -58,7 +58,7 @@ def unit_in_name(name: str) -> str:
 
 def is_time_name(name: str) -> bool:
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    if words in (["x"], ["x", "axis"], ["x", "value"]) or (len(name) > 1 and time_unit(name)):
+    if words in (["x"], ["x", "axis"], ["x", "value"], ["ts"]) or (len(name) > 1 and time_unit(name)):
         return True
     if words[:1] in (["t"], ["x"]):  # but T1 and "T (°C)" are something else
         return not re.search(r"[0-9]", name) and (len(words) == 1 or time_unit(words[-1]) is not None)

@@ -13,7 +13,14 @@ from difffilter.recordings.columns import Column, recording_from_columns
 from difffilter.recordings.options import Options, option
 from difffilter.recordings.recording import Recording
 from difffilter.recordings.table_heading import Heading, read_heading
-from difffilter.recordings.table_layout import Layout, filled_width, find_layout, split, transposed
+from difffilter.recordings.table_layout import (
+    Layout,
+    filled_width,
+    find_layout,
+    join_quoted_lines,
+    split,
+    transposed,
+)
 from difffilter.recordings.text import decode_lines, quoted
 
 _BLOCK_CELLS = 2**18
@@ -26,6 +33,7 @@ def read_table(content: bytes, options: Options, notes: list[str]) -> Recording:
     text = decode_lines(content, options.encoding, notes)
     if any("\0" in line for line in text[:100]):
         raise InputError("This is neither text nor a known binary format. Export it as COMTRADE, CSV or WAV.")
+    join_quoted_lines(text)
     filled = np.flatnonzero([bool(line.strip(_BLANK)) for line in text])
     lines = [text[index] for index in filled]
     if not lines:

@@ -47,9 +47,7 @@ def read_heading(lines: list[str], layout: Layout) -> Heading:
     settings = [row for row in rows if any(row)]
     # Rigol writes the names of settings after those of the channels, with the values underneath.
     settings += [
-        list(pair)
-        for above, below in pairwise(rows)
-        for pair in zip(above[1:], below[1:], strict=False)
+        list(pair) for above, below in pairwise(rows) for pair in zip(above[1:], below[1:], strict=False)
     ]
     settings += [[cell] for row in rows[-1:] for cell in row if "=" in cell]
     for label in layout.side_labels:
@@ -103,7 +101,8 @@ def _names_and_units(rows: list[list[str]], layout: Layout) -> tuple[list[str], 
 
     def is_timed(row: list[str]) -> bool:
         cells = over_data(row)
-        named = any(labels.is_time_name(cell) and not labels.time_unit(cell) for cell in cells)
+        # Loggers write TS as the unit of their timestamps.
+        named = any(labels.is_time_name(c) and not labels.time_unit(c) and c != "TS" for c in cells)
         return named and not any(map(is_moment, cells))
 
     def is_names(row: list[str]) -> bool:
@@ -116,6 +115,8 @@ def _names_and_units(rows: list[list[str]], layout: Layout) -> tuple[list[str], 
         numbered = all(cell.isdigit() for cell in cells)
         return wide and (is_timed(row) or numbered or not any(map(is_value, cells)))
 
+    if columns[:1] != [0] and keyed(_NAME_ROW_KEYS):  # the first column only labels the heading's rows
+        return keyed(_NAME_ROW_KEYS), keyed(_UNIT_ROW_KEYS)
     last = rows[-3:]
     for position in reversed(range(len(last))):
         row = last[position]
@@ -129,7 +130,7 @@ def _names_and_units(rows: list[list[str]], layout: Layout) -> tuple[list[str], 
             return last[-2], last[-1]
         if is_names(last[-1]):
             return keyed(_NAME_ROW_KEYS) or last[-1], last[-1] if len(over_data(last[-1])[0]) > 1 else []
-    if last and is_names(last[-1]) and (columns[:1] == [0] or not keyed(_NAME_ROW_KEYS)):
+    if last and is_names(last[-1]):
         return last[-1], keyed(_UNIT_ROW_KEYS)
     return keyed(_NAME_ROW_KEYS), keyed(_UNIT_ROW_KEYS)
 

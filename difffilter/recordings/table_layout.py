@@ -14,6 +14,7 @@ from difffilter.recordings.options import Options, option
 # The comma comes after the marks that are chosen because it is the decimal mark.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _MOST_HEADER_LINES = 1000
+_MOST_LINES_IN_A_CELL = 5
 _SAMPLED_CHARACTERS = 20_000
 _LONGEST_LINE = 100 * MAX_CHANNELS
 
@@ -36,13 +37,26 @@ class Layout:
 
 
 def split(line: str, separator: str) -> list[str]:
-    """The cells of one line. Each line stands alone, so that a stray quote cannot swallow the next."""
+    """The cells of one line. A stray quote cannot swallow the lines after it, as it would in `csv`."""
     if '"' not in line:
         return line.split() if separator == " " else line.split(separator)
     try:
         return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
     except csv.Error:
         return [line]
+
+
+def join_quoted_lines(lines: list[str]) -> None:
+    """Move the rest of a quoted cell that spans a few lines up to its first, leaving those lines blank."""
+    for first in [index for index, line in enumerate(lines) if '"' in line and line.count('"') % 2]:
+        if lines[first].count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*$', lines[first]):
+            following = range(first + 1, min(first + _MOST_LINES_IN_A_CELL, len(lines)))
+            last = next((index for index in following if '"' in lines[index]), None)
+            # Rows of numbers between two stray quotes are still rows.
+            if last and not any(
+                re.search(r"[0-9][,;\t|]", line.split('"')[0]) for line in lines[first + 1 : last + 1]
+            ):
+                lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
 
 
 def filled_width(cells: list[str]) -> int:
@@ -77,7 +91,7 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
     valued = [
         index
         for index, cells in enumerate(transposed(rows, max(map(filled_width, rows), default=0)))
-        if index not in beside and sum(map(is_value, cells)) > sum(map(is_text, cells))
+        if index not in beside and 2 * sum(map(is_value, cells)) > sum(map(is_text, cells))
     ]
     if not valued:
         raise InputError(
@@ -92,7 +106,8 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
     width = Counter(map(len, sample)).most_common(1)[0][0]
     width = max(width, valued[-1] + 1)
     check_size(stop - start, width - 1)
-    numeric, moments = [], []
+    numeric: list[int] = []
+    moments: list[int] = []
     for index, cells in enumerate(transposed(sample, width)):
         dated, numbers = sum(map(is_moment, cells)), sum(number(cell) is not None for cell in cells)
         if index not in beside and (index in valued or not any(map(is_text, cells))):
@@ -154,6 +169,10 @@ def _extent(lines: list[str], separator: str, valued: list[int], notes: list[str
     if later is not None and (resumed := next((i for i in head[later:] if is_data(i)), None)) is not None:
         notes.append(f"{later - start} row(s) of numbers above the column names were taken for settings.")
         start = resumed
+    # A first row with a damaged time must be reported as data, not pass for a heading.
+    above = cells(start - 1) if start else []
+    if len(above) > 1 and re.search(r"[0-9][.,:][0-9]", above[0]) and all(map(is_value, above[1:])):
+        start -= is_text(above[0])
     if _numbers_the_columns(cells(start)) and start + 1 < len(lines) and "." in lines[start + 1]:
         notes.append("The first row only counts the columns, and was taken for their names.")
         start += 1

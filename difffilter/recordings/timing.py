@@ -56,8 +56,8 @@ def time_from_rates(
     jumps = excess > np.maximum((_GAP_FACTOR - 1) / rates[rows[1:] - 1], 0.999 * tick)
     steady = ~jumps if jumps.mean() < 0.5 else np.ones_like(jumps)
     by_stamps, by_rate = stamped[steady].sum(), stated[steady].sum()
-    # Recorders that add up a step cut to whole ticks lose up to a tick with every sample.
-    allowance = _RATE_TOLERANCE * by_rate + tick + min(tick * steady.sum(), 0.05 * by_rate)
+    # Recorders that add up a step cut to whole microseconds lose up to one with every sample.
+    allowance = _RATE_TOLERANCE * by_rate + tick + min(min(tick, 1e-6) * steady.sum(), 0.05 * by_rate)
     if abs(by_stamps - by_rate) > allowance:
         notes.append(
             f"The timestamps span {by_stamps:.6g} s where the rate gives {by_rate:.6g} s. "
@@ -133,14 +133,12 @@ def _step_under_coarse_clock(time: np.ndarray) -> float | None:
 def _without_rounding(time: np.ndarray, tick: float) -> np.ndarray:
     """An even grid in place of `time`, if the two differ only by rounding to `tick`."""
     steps = np.diff(time)
-    gaps = gap_mask(steps)
-    if gaps.all() or np.ptp(steps[~gaps]) < 1e-9 * steps.min():
-        # With a step of one to two ticks, rounding itself doubles some steps, and does so regularly.
-        if gaps.sum() < 5 or steps.max() > 2.01 * tick:
-            return time
-        gaps[:] = False
-    elif steps.max() < 2.01 * tick:
-        gaps[:] = False
+    gaps = gap_mask(steps) & (steps > np.quantile(steps, 0.5, method="lower") + 1.01 * tick)
+    regular = steps[~gaps]
+    # With a step of one to two ticks, rounding doubles some steps, as lost rows do, but many and regularly.
+    doubled = np.count_nonzero(regular > _GAP_FACTOR * 1.01 * regular.min())
+    if np.ptp(regular) < 1e-9 * regular.min() or 0 < doubled < 5:
+        return time
     run = np.concatenate([[0], np.cumsum(gaps)])
     sizes = np.bincount(run)
 

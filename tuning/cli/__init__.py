@@ -1,5 +1,6 @@
 """The `difffilter` command. Each command imports what it needs when it runs, so that help is instant."""
 
+import io
 import sys
 import warnings
 from typing import Annotated
@@ -8,6 +9,8 @@ import typer
 
 from difffilter._version import __version__
 from difffilter.errors import CompileError, InputError
+from tuning.cli.inspect import inspect
+from tuning.cli.pst import pst
 
 app = typer.Typer(
     help="Tune state estimators, sweep their parameters, and run them on recordings.",
@@ -16,6 +19,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(inspect)
+app.command()(pst)
 
 
 def _show_version(asked: bool) -> None:
@@ -36,6 +41,8 @@ def _options(
 def main() -> None:
     """Run the command, turning what a user can mend into one line and a non-zero exit status."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # channel names may be in a script that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except (InputError, CompileError) as error:

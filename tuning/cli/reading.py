@@ -1,13 +1,16 @@
 """The argument and options of every command that reads a recording.
 
 A command declares each option under the name of its keyword in `read_recording`, with the default None,
-and passes it on. The reader issues its own warnings, so commands need not print them.
+and passes them to `read`. The reader issues its own warnings, so commands need not print them.
 """
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+if TYPE_CHECKING:
+    from difffilter.recordings import Recording
 
 RecordingFile = Annotated[
     Path, typer.Argument(metavar="FILE", help="A COMTRADE (.cfg, .dat, .cff), CSV, WAV or NumPy recording.")
@@ -37,3 +40,27 @@ Cfg = Annotated[
     Path | None,
     typer.Option("--cfg", metavar="FILE", help="COMTRADE configuration of a data file with another name."),
 ]
+
+
+def read(
+    file: Path,
+    rate: float | None,
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+    time_unit: str | None,
+    date_order: str | None,
+    cfg: Path | None,
+) -> "Recording":
+    from difffilter.recordings import read_recording
+
+    return read_recording(
+        file,
+        rate=rate,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        time_unit=time_unit,
+        date_order=date_order,
+        cfg=cfg,
+    )
