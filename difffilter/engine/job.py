@@ -52,3 +52,8 @@ class Job:
         """Which runs ended in a state that is not finite; shape `batch`."""
         entries = [t.detach().reshape(self.runs, math.prod(t.shape[len(self.batch) :])) for t in final_state]
         return ~torch.cat(entries, dim=1).isfinite().all(dim=1).reshape(self.batch)
+
+
+def under_transforms() -> bool:
+    """Whether the caller is inside a torch.func transform or forward-mode differentiation."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0

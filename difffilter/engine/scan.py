@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from difffilter.engine import torch_loop
-from difffilter.engine.job import Job, Tensors
+from difffilter.engine.job import Job, Tensors, under_transforms
 from difffilter.engine.scalar.graph import GraphTooLarge
 from difffilter.errors import CompileError, DifffilterWarning, InputError, unknown_name
 
-BACKENDS = ("auto", "fused", "torch")
+BACKENDS = ("auto", "fused", "torch", "torch-compile")
 
 # Past this many scalar operations a step, compiling takes longer than `auto` should make anyone wait.
 AUTO_OPERATION_LIMIT = 60_000
@@ -100,8 +100,8 @@ def _run(job: Job, backend: str) -> tuple[Tensors, Tensors]:
     obstacle = _obstacle_to_fusing(job)
     if obstacle and backend == "fused":
         raise CompileError(f'The fused back end does not run {obstacle}. Use backend="torch".')
-    if obstacle or backend == "torch":
-        return torch_loop.run(job)
+    if obstacle or backend in ("torch", "torch-compile"):
+        return torch_loop.run(job, compiled=backend == "torch-compile")
 
     from difffilter.engine.fused import runner  # loads LLVM, which the torch back end does without
 
@@ -124,7 +124,7 @@ def _obstacle_to_fusing(job: Job) -> str | None:
         return f"on the {tensor.device.type} device"
     if tensor.dtype not in (torch.float32, torch.float64):
         return f"in {tensor.dtype}"
-    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+    if under_transforms():
         return "under torch.func transforms or forward-mode differentiation"
     return None
 

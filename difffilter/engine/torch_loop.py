@@ -2,21 +2,26 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from difffilter._checks import has_values
-from difffilter.engine.job import Job, Tensors
+from difffilter.engine import tape
+from difffilter.engine.job import Job, Tensors, under_transforms
 from difffilter.errors import InputError
 
 # Below this many run-steps the autograd graph is small, and recomputing it would only cost time.
-CHECKPOINT_ABOVE = 50_000
+RECOMPUTE_ABOVE = 50_000
+RECORD_ABOVE = 8  # steps; recording costs about as much as this many
+
+_compiled: dict[str, Callable[..., Tensors]] = {}  # by the code of the recorded step
 
 
-def run(job: Job) -> tuple[Tensors, Tensors]:
-    state, outputs = _loop(job)
+def run(job: Job, compiled: bool = False) -> tuple[Tensors, Tensors]:
+    state, outputs = _loop(job, compiled)
     results = [*state, *outputs]
     if not any(t.requires_grad for t in results) or not has_values(state[0]):
         return state, outputs
@@ -28,7 +33,7 @@ def run(job: Job) -> tuple[Tensors, Tensors]:
     if diverged.all():
         healthy = [t.detach() for t in results]
     else:
-        healthy_state, healthy_outputs = _loop(_with_stand_in(job, diverged))
+        healthy_state, healthy_outputs = _loop(_with_stand_in(job, diverged), compiled)
         healthy = [*healthy_state, *healthy_outputs]
     merged = [
         torch.where(_pad_right(diverged, first.ndim), first.detach(), second)
@@ -56,8 +61,8 @@ def _with_stand_in(job: Job, diverged: Tensor) -> Job:
     )
 
 
-def _loop(job: Job) -> tuple[Tensors, Tensors]:
-    axes = len(job.batch)
+def _loop(job: Job, compiled: bool) -> tuple[Tensors, Tensors]:
+    axes, carried = len(job.batch), len(job.state)
 
     def by_run(tensor: Tensor) -> Tensor:
         event = tensor.shape[axes:]
@@ -67,38 +72,75 @@ def _loop(job: Job) -> tuple[Tensors, Tensors]:
     constants = [
         t.reshape(t.shape[axes:]) if one else by_run(t) for t, one in zip(job.constants, shared, strict=True)
     ]
-    step = torch.vmap(job.step, in_dims=([None if one else 0 for one in shared], 0, 0))
+    batched = torch.vmap(job.step, in_dims=([None if one else 0 for one in shared], 0, 0))
 
-    def run_chunk(state: Tensors, inputs: Tensors) -> tuple[Tensors, Tensors]:
-        outputs = []
-        for sample in zip(*(by_run(t).unbind(1) for t in inputs), strict=True):
-            state, output = step(constants, state, list(sample))
-            outputs.append(output)
-        return state, [torch.stack(series, dim=1) for series in zip(*outputs, strict=True)]
+    def direct(arguments: Tensors) -> Tensors:
+        try:
+            state, outputs = batched(constants, list(arguments[:carried]), list(arguments[carried:]))
+        except RuntimeError as error:
+            if "vmap" not in str(error):
+                raise
+            raise InputError(
+                "The step cannot be run on a batch. Build vectors with torch.stack, choose with torch.where, "
+                f"and draw no random numbers in it. Torch says: {error}"
+            ) from error
+        return [*state, *outputs]
 
-    recompute = (
-        torch.is_grad_enabled()
-        and job.runs * job.steps > CHECKPOINT_ABOVE
-        and not torch._C._are_functorch_transforms_active()
-    )
     state: Tensors = [by_run(t) for t in job.state]
+    recorded = None
+    if (compiled or job.steps > RECORD_ABOVE) and not under_transforms():
+        recorded = tape.record(direct, [*state, *(by_run(t.select(axes, 0)) for t in job.inputs)])
+    fixed = recorded.fixed if recorded else []
+    step = (lambda *arguments: direct(arguments)) if recorded is None else recorded.replay
+    if recorded and compiled:
+        step = _compiled.setdefault(recorded.replay.code, torch.compile(recorded.replay, dynamic=False))
+
+    def run_chunk(*tensors: Tensor) -> Tensors:
+        """From the fixed tensors, the state and a chunk of the inputs, the state and the outputs."""
+        own_fixed, rest = tensors[: len(fixed)], tensors[len(fixed) :]
+        state, outputs = rest[:carried], []
+        for sample in zip(*(by_run(t).unbind(1) for t in rest[carried:]), strict=True):
+            results = step(*own_fixed, *(t.contiguous() for t in (*state, *sample)))
+            state = results[:carried]
+            outputs.append(results[carried:])
+        return [*state, *(torch.stack(series, dim=1) for series in zip(*outputs, strict=True))]
+
+    recompute = recorded and job.runs * job.steps > RECOMPUTE_ABOVE
     chunks = []
-    try:
-        for inputs in zip(*(t.split(math.isqrt(job.steps), dim=axes) for t in job.inputs), strict=True):
-            if recompute:
-                state, outputs = checkpoint(run_chunk, state, inputs, use_reentrant=False)
-            else:
-                state, outputs = run_chunk(state, inputs)
-            chunks.append(outputs)
-    except RuntimeError as error:
-        if "vmap" not in str(error):
-            raise
-        raise InputError(
-            "The step cannot be run on a batch. Build vectors with torch.stack, choose with torch.where, "
-            f"and draw no random numbers in it. Torch says: {error}"
-        ) from error
+    for inputs in zip(*(t.split(math.isqrt(job.steps), dim=axes) for t in job.inputs), strict=True):
+        tensors = (*fixed, *state, *inputs)
+        results = _Recomputed.apply(run_chunk, *tensors) if recompute else run_chunk(*tensors)
+        state = results[:carried]
+        chunks.append(results[carried:])
     series = [torch.cat(pieces, dim=1) for pieces in zip(*chunks, strict=True)]
     return (
         [t.reshape((*job.batch, *t.shape[1:])) for t in state],
         [t.reshape((*job.batch, *t.shape[1:])) for t in series],
     )
+
+
+class _Recomputed(torch.autograd.Function):
+    """A checkpoint. Unlike torch's own, it keeps no graph at all, which for small tensors is most of it."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Tensors], *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.function = function
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors)
+        return tuple(function(*tensors))
+
+    @staticmethod
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        higher_order = torch.is_grad_enabled()
+        with torch.enable_grad():
+            tensors = [t.view_as(t) for t in ctx.saved_tensors]  # new nodes, at which the graph is cut
+            results = ctx.function(*tensors)
+        pairs = [(r, g) for r, g in zip(results, given, strict=True) if g is not None and r.requires_grad]
+        if not pairs:
+            return (None,) * (1 + len(tensors))
+        outputs, seeds = zip(*pairs, strict=True)
+        wanted = [t for t in tensors if t.requires_grad]
+        found = iter(
+            torch.autograd.grad(outputs, wanted, seeds, create_graph=higher_order, allow_unused=True)
+        )
+        return None, *(next(found) if t.requires_grad else None for t in tensors)

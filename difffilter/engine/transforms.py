@@ -14,12 +14,9 @@ def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, T
     if recorder is not None:
         return recorder.jacobian(function, x)
 
-    def twice(x: Tensor) -> tuple[Tensor, Tensor]:
-        value = function(x.clone())
-        return value, value
-
-    derivative, value = torch.func.jacrev(twice, has_aux=True)(x)
-    return value, derivative
+    value, pull_back = torch.func.vjp(lambda x: function(x.clone()), x)[:2]
+    rows = torch.eye(value.numel(), dtype=value.dtype, device=value.device).reshape(-1, *value.shape)
+    return value, torch.vmap(pull_back)(rows)[0].reshape(value.shape + x.shape)
 
 
 def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:

@@ -21,8 +21,12 @@ Axes = int | Sequence[int] | None
 
 # Operations that only rearrange elements, with the positions of the arguments that hold the elements.
 MOVES: dict[str, tuple[int, ...]] = {
-    **dict.fromkeys(["cat", "stack", "clone", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "block_diag"], (0,)),
-    **dict.fromkeys(["index", "index_select", "gather", "take", "diagonal_copy", "expand_copy", "view_copy"], (0,)),
+    **dict.fromkeys(
+        ["cat", "stack", "clone", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "block_diag"], (0,)
+    ),
+    **dict.fromkeys(
+        ["index", "index_select", "gather", "take", "diagonal_copy", "expand_copy", "view_copy"], (0,)
+    ),
     **dict.fromkeys(["select_backward", "slice_backward", "diagonal_backward"], (0,)),
     **dict.fromkeys(["select_scatter", "slice_scatter", "diagonal_scatter"], (0, 1)),
     **dict.fromkeys(["constant_pad_nd", "index_put"], (0, 2)),

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from difffilter.engine.dispatch import PlainDispatchMode, memory_of, tensors_in
 from difffilter.engine.scalar import derivatives, lowering
 from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies
 from difffilter.errors import CompileError, InputError
@@ -29,10 +29,6 @@ _SHAPE_ONLY = {
 
 class Unsupported(CompileError):
     """Raised with the name of an ATen operation that has no scalar form."""
-
-
-def _memory(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
 
 
 def _positions(tensor: Tensor) -> np.ndarray:
@@ -50,7 +46,7 @@ def _decompositions() -> dict:
     return {**_decomp.decomposition_table, **_decomp.core_aten_decompositions()}
 
 
-class Tracer(TorchDispatchMode):
+class Tracer(PlainDispatchMode):
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         self.graph = graph
@@ -60,10 +56,6 @@ class Tracer(TorchDispatchMode):
         self._made_here: dict[int, Tensor] = {}  # holding each tensor keeps its memory from being reused
         self._inside_call = False
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default wrapper imports torch._dynamo, which takes seconds
-
     def declare(self, tensor: Tensor, varies: Varies) -> np.ndarray:
         """Make each element of `tensor` an input of the graph."""
         nodes = lowering.array([self.graph.input(varies) for _ in range(tensor.numel())], tensor.shape)
@@ -72,7 +64,7 @@ class Tracer(TorchDispatchMode):
 
     def capture(self, tensor: Tensor, stand_in: Tensor) -> None:
         """`stand_in` is a copy of a tensor that no torch call in the step has returned."""
-        self._made_here[_memory(stand_in)] = stand_in
+        self._made_here[memory_of(stand_in)] = stand_in
         if self._is_symbolic(tensor):
             self.distrust_fingerprint()
             self.write(stand_in, self.read(tensor))
@@ -85,7 +77,7 @@ class Tracer(TorchDispatchMode):
 
     def read(self, tensor: Tensor) -> np.ndarray:
         if self._is_symbolic(tensor):
-            return self._nodes[_memory(tensor)][_positions(tensor).ravel()].reshape(tensor.shape)
+            return self._nodes[memory_of(tensor)][_positions(tensor).ravel()].reshape(tensor.shape)
         values = [0.0] * tensor.numel() if tensor._is_zerotensor() else tensor.reshape(-1).tolist()
         return lowering.array([self.graph.constant(value) for value in values], tensor.shape)
 
@@ -96,11 +88,11 @@ class Tracer(TorchDispatchMode):
                 whole = np.full(length, self.graph.zero, dtype=object)
             else:
                 whole = self.read(tensor.as_strided((length,), (1,), 0))
-            self._nodes[_memory(tensor)] = whole
-            self._made_here[_memory(tensor)] = tensor
+            self._nodes[memory_of(tensor)] = whole
+            self._made_here[memory_of(tensor)] = tensor
         nodes = np.asarray(nodes, dtype=object)
         nodes = nodes.reshape(tensor.shape) if nodes.size == tensor.numel() else nodes
-        self._nodes[_memory(tensor)][_positions(tensor).ravel()] = np.broadcast_to(
+        self._nodes[memory_of(tensor)][_positions(tensor).ravel()] = np.broadcast_to(
             nodes, tensor.shape
         ).ravel()
 
@@ -142,7 +134,7 @@ class Tracer(TorchDispatchMode):
             self._inside_call = False
 
     def _is_symbolic(self, tensor: Tensor) -> bool:
-        return not tensor._is_zerotensor() and _memory(tensor) in self._nodes
+        return memory_of(tensor) in self._nodes
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with torch._C.DisableTorchFunction():
@@ -150,7 +142,7 @@ class Tracer(TorchDispatchMode):
 
     def _dispatch(self, func: Any, args: Any, kwargs: dict) -> Any:
         name = func.overloadpacket.__name__
-        tensors = [leaf for leaf in pytree.tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        tensors = tensors_in((args, kwargs))
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise Unsupported(f"random numbers from aten.{name}")
         if name != "lift_fresh":
@@ -176,16 +168,15 @@ class Tracer(TorchDispatchMode):
 
     def _capture_hidden(self, tensors: list[Tensor]) -> None:
         for tensor in tensors:
-            if not tensor._is_zerotensor() and _memory(tensor) not in self._made_here:
+            if not tensor._is_zerotensor() and memory_of(tensor) not in self._made_here:
                 self.distrust_fingerprint()
                 if tensor.is_floating_point():
                     base = tensor if tensor._base is None else tensor._base
                     self.captured.append((base, self.declare(base, Varies.BY_CALL)))
 
     def _keep(self, result: Any) -> Any:
-        for tensor in pytree.tree_leaves(result):
-            if isinstance(tensor, Tensor) and not tensor._is_zerotensor():
-                self._made_here.setdefault(_memory(tensor), tensor)
+        for tensor in tensors_in(result):
+            self._made_here.setdefault(memory_of(tensor), tensor)
         return result
 
     def _in_place(self, name: str, args: Any, kwargs: dict) -> Tensor:
@@ -197,7 +188,7 @@ class Tracer(TorchDispatchMode):
 
     def _lower(self, func: Any, name: str, args: Any, kwargs: dict) -> Any:
         result = self._keep(func(*args, **kwargs))
-        tensors = list(result) if isinstance(result, tuple | list) else [result]
+        tensors = tensors_in(result)
         try:
             if name in lowering.MOVES:
                 nodes = [self._move(func, lowering.MOVES[name], args, kwargs)]
