@@ -17,6 +17,9 @@ from difffilter.errors import InputError
 from difffilter.filters.extended import ExtendedKalmanFilter
 from difffilter.filters.imm import IMM
 from difffilter.parameters import Diagonal, Positive, Stochastic
+from difffilter.systems.grid_field import SETTLING_CYCLES, field_runs
+from difffilter.systems.grid_tracker import Tracker
+from difffilter.systems.phasors import turn, unit_phasor
 from difffilter.systems.system import Quantity, Runs, System
 from difffilter.systems.three_phase import clarke
 
@@ -27,9 +30,7 @@ SETTLING = 0.1  # seconds left out of the score at the start, and counted as tra
 
 def rotate(x: Tensor) -> Tensor:
     """Both phasors turn by the frequency state."""
-    x1, x2, x3, x4, x5 = x.unbind()
-    c, s = x5.cos(), x5.sin()
-    return torch.stack([c * x1 - s * x2, s * x1 + c * x2, c * x3 - s * x4, s * x3 + c * x4, (1 - LEAK) * x5])
+    return torch.cat([turn(x[:4].reshape(2, 2), unit_phasor(x[4])).flatten(), (1 - LEAK) * x[4:]])
 
 
 def in_phase_parts(x: Tensor) -> Tensor:
@@ -80,6 +81,9 @@ class Grid:
         )
         return IMM(self._modes(q1=1e-15, q2=1e-3), transition)
 
+    def tracker(self) -> Tracker:
+        return Tracker(self.rate, self.nominal)
+
     def _time(self) -> np.ndarray:
         return np.arange(round(self.rate)) / self.rate
 
@@ -128,6 +132,10 @@ class Grid:
         """The frequency swings about nominal twice a second."""
         return self._runs(self.nominal + depth * np.sin(math.tau * 2 * self._time())[None], runs, rng, noise)
 
+    def field(self, runs: int, rng: np.random.Generator, noise: float = 0.02) -> Runs:
+        """Dips, phase jumps, unbalance, harmonics, offsets and ramps, with a hundredth of `noise` to all of it."""
+        return field_runs(runs, rng, self.nominal / self.rate, noise)
+
 
 def build(
     rate: float = 1200.0,
@@ -141,11 +149,12 @@ def build(
     if len(amplitudes) != 3 or len(phases) != 3:
         raise InputError("Expected three amplitudes and three phases.")
     grid = Grid(rate, nominal, tuple(amplitudes), tuple(phases))
+    scenarios = {"random": grid.random, "paper": grid.paper, "wobble": grid.wobble, "field": grid.field}
     return System(
         name="grid-frequency",
         description="Frequency of an unbalanced three-phase voltage",
-        filters={"imm": grid.imm, "ekf": grid.ekf},
-        scenarios={"random": grid.random, "paper": grid.paper, "wobble": grid.wobble},
+        filters={"imm": grid.imm, "ekf": grid.ekf, "tracker": grid.tracker},
+        scenarios=scenarios,
         quantities=(
             Quantity("x1", (0,), "pu", weight=0),
             Quantity("x2", (1,), "pu", weight=0),
@@ -153,4 +162,10 @@ def build(
         ),
         score_from=round(SETTLING * rate),
         rate=rate,
+        variants={
+            "tracker": {
+                "scenarios": {"field": grid.field, **scenarios},
+                "score_from": round(SETTLING_CYCLES * rate / nominal),
+            }
+        },
     )
