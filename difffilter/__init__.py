@@ -12,9 +12,18 @@ if TYPE_CHECKING:
     from difffilter.errors import DifffilterWarning as DifffilterWarning
     from difffilter.errors import InputError as InputError
     from difffilter.filters.base import Filter as Filter
+    from difffilter.filters.cascade import Cascade as Cascade
+    from difffilter.filters.epll import EPLL as EPLL
+    from difffilter.filters.differential_algebraic import DAEKalmanFilter as DAEKalmanFilter
     from difffilter.filters.extended import ExtendedKalmanFilter as ExtendedKalmanFilter
+    from difffilter.filters.fictitious_noise import FictitiousProcessNoise as FictitiousProcessNoise
     from difffilter.filters.imm import IMM as IMM
+    from difffilter.filters.integrators import Integrator as Integrator
     from difffilter.filters.kalman import KalmanFilter as KalmanFilter
+    from difffilter.filters.linear_models import add_disturbances as add_disturbances
+    from difffilter.filters.linear_models import discretize as discretize
+    from difffilter.filters.luenberger import LuenbergerObserver as LuenbergerObserver
+    from difffilter.filters.luenberger import PoleShift as PoleShift
     from difffilter.filters.result import Result as Result
     from difffilter.filters.result import Status as Status
     from difffilter.filters.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
@@ -30,10 +39,12 @@ if TYPE_CHECKING:
     from difffilter.recordings import read_recording as read_recording
     from difffilter.storage import load as load
     from difffilter.storage import save as save
+    from difffilter.systems.ship_dc import ship_error_indexes as ship_error_indexes
     from difffilter.systems.system import Quantity as Quantity
     from difffilter.systems.system import Runs as Runs
     from difffilter.systems.system import System as System
     from difffilter.systems.three_phase import clarke as clarke
+    from difffilter.systems.three_phase import park as park
 
 _HOMES = {
     "CompileError": "errors",
@@ -42,8 +53,17 @@ _HOMES = {
     "jacobian": "engine",
     "Filter": "filters.base",
     "ExtendedKalmanFilter": "filters.extended",
+    "DAEKalmanFilter": "filters.differential_algebraic",
+    "FictitiousProcessNoise": "filters.fictitious_noise",
     "IMM": "filters.imm",
+    "Integrator": "filters.integrators",
     "KalmanFilter": "filters.kalman",
+    "Cascade": "filters.cascade",
+    "EPLL": "filters.epll",
+    "add_disturbances": "filters.linear_models",
+    "discretize": "filters.linear_models",
+    "LuenbergerObserver": "filters.luenberger",
+    "PoleShift": "filters.luenberger",
     "Result": "filters.result",
     "Status": "filters.result",
     "UnscentedKalmanFilter": "filters.unscented",
@@ -60,10 +80,12 @@ _HOMES = {
     "load": "storage",
     "save": "storage",
     "systems": "systems",
+    "ship_error_indexes": "systems.ship_dc",
     "Quantity": "systems.system",
     "Runs": "systems.system",
     "System": "systems.system",
     "clarke": "systems.three_phase",
+    "park": "systems.three_phase",
 }
 __all__ = sorted(_HOMES)
 __getattr__ = lazy_attributes(__name__, _HOMES)
