@@ -54,6 +54,12 @@ def check_positive(name: str, value: Tensor) -> None:
         raise InputError(f"{name} is {value.min():g}; expected a number above zero.")
 
 
+def check_count(name: str, value: Tensor) -> None:
+    wrong = value[(value < 0) | (value % 1 != 0)]
+    if wrong.numel():
+        raise InputError(f"{name} is {wrong[0]:g}; expected a whole number, 0 or more.")
+
+
 def check_covariance(name: str, value: Tensor) -> None:
     expected = "expected a symmetric positive semi-definite covariance"
     value = value.detach().double()

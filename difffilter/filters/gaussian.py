@@ -95,6 +95,14 @@ class GaussianFilter(KalmanType):
         """df/du, (n, p)"""
         return jacobian(lambda u: self._transition(x.clone(), u), u)[1]
 
+    def _transition_about(self, state: State, u: Tensor | None) -> tuple[State, Linearization, Tensor]:
+        """The transition and its noise. A model that keeps entries of its own in the state renews them."""
+        x, P = self._read(state)
+        return state, self._linearize_transition(x, P, u), self._process_noise(x, u)
+
+    def _measurement_about(self, state: State, u: Tensor | None) -> tuple[State, Linearization]:
+        return state, self._linearize_measurement(*self._read(state), u)
+
     def initial_state(self) -> State:
         if not isinstance(self.x0, Tensor) or not isinstance(self.P0, Tensor):
             raise InputError("x0 and P0 describe the first sample alone, so they cannot be PerStep.")
@@ -102,9 +110,9 @@ class GaussianFilter(KalmanType):
 
     def _predict(self, state: State, u: Tensor | None) -> State:
         """x = f(x, u),  P = F P F' + Q"""
-        form, (x, P) = self._form, self._read(state)
-        predicted, _, F, W = self._linearize_transition(x, P, u)
-        return self._write(state, predicted, form.add(form.transform(F, W), self._process_noise(x, u)))
+        form = self._form
+        state, (predicted, _, F, W), Q = self._transition_about(state, u)
+        return self._write(state, predicted, form.add(form.transform(F, W), Q))
 
     def _correct(self, state: State, y: Tensor, u: Tensor | None) -> tuple[State, Outputs]:
         """S = H P H' + R,  K = P H' inv(S),  x += K e,  P = (I - K H) P (I - K H)' + K R K'
@@ -112,8 +120,8 @@ class GaussianFilter(KalmanType):
         A missing channel gets a zero row in H, a zero innovation e and a unit variance of its own, which
         takes it out of both the estimate and the likelihood.
         """
-        form, (x, P) = self._form, self._read(state)
-        expected, X, H, W = self._linearize_measurement(x, P, u)
+        form, x = self._form, state["mean"]
+        state, (expected, X, H, W) = self._measurement_about(state, u)
         if expected.shape != y.shape:
             raise InputError(f"h returns shape {tuple(expected.shape)}; expected {tuple(y.shape)}, like y.")
         observed = ~y.isnan()
@@ -152,23 +160,25 @@ class GaussianFilter(KalmanType):
 
         def filtering(state: State, sample: Sample) -> tuple[State, Outputs]:
             state, outputs = self._correct(state, sample["y"], sample.get("u"))
-            return self._predict(state, sample.get("u")), {**outputs, "held": state[self._form.key].flatten()}
+            held = torch.cat([state[name].flatten() for name in sorted(state)])
+            return self._predict(state, sample.get("u")), {**outputs, "held": held}
 
         series = data_series(self, y, u)
         filtered = collect(Plan(self, series, self.initial_state), filtering, ["held"], backend)
         steps = filtered.mean.shape[-2]
         last = (torch.arange(steps, device=filtered.mean.device) == steps - 1).to(filtered.mean.dtype)
-        series |= {"mean": filtered.mean, "held": filtered.held, "last": last[:, None]}
+        series |= {"held": filtered.held, "last": last[:, None]}
         smoothed = Plan(self, series, self.initial_state).scan(self._smooth, backend, backwards=True).outputs
         return dataclasses.replace(filtered, mean=smoothed["mean"], _kept=smoothed)
 
     def _smooth(self, later: State, sample: Sample) -> tuple[State, Outputs]:
         """C = P F' inv(F P F' + Q),  x += C (x_later - f(x)),  P = (I - C F) P (I - C F)' + C (Q + P_later) C'"""
         form, u = self._form, sample.get("u")
-        x, P = sample["mean"], form.read(sample["held"].unflatten(0, (self.state_size, -1)))
-        x_later, P_later = self._read(later)
-        predicted, X, F, W = self._linearize_transition(x, P, u)
-        Q = self._process_noise(x, u)
+        names = sorted(later)
+        parts = sample["held"].split([later[name].numel() for name in names])
+        filtered = {name: part.reshape_as(later[name]) for name, part in zip(names, parts, strict=True)}
+        x, (x_later, P_later) = filtered["mean"], self._read(later)
+        _, (predicted, X, F, W), Q = self._transition_about(filtered, u)
         L = form.root(form.add(form.transform(F, W), Q))
         L = (
             L + (L.diagonal() == 0).to(L.dtype).diag()
@@ -178,12 +188,14 @@ class GaussianFilter(KalmanType):
         state = self._write(later, x + C @ wrap(x_later - predicted, self.state_angles), P)
         return state, {"mean": state["mean"], "covariance": form.covariance(P)}
 
-    def _process_noise(self, x: Tensor, u: Tensor | None) -> Tensor:
+    def _process_noise(self, x: Tensor, u: Tensor | None, G: Tensor | None = None) -> Tensor:
+        """Q + G input_noise G', where G is df/du."""
         form, n = self._form, self.state_size
         Q = form.hold(call_model("Q", self.Q, (n, n), x, u, self.dt) if callable(self.Q) else self.Q)
         if self.input_noise is None or u is None:
             return Q
-        return form.add(Q, form.transform(self._input_jacobian(x, u), form.hold(self.input_noise)))
+        G = self._input_jacobian(x, u) if G is None else G
+        return form.add(Q, form.transform(G, form.hold(self.input_noise)))
 
     def _measurement_noise(self, x: Tensor, y: Tensor, u: Tensor | None) -> Tensor:
         R = call_model("R", self.R, (len(y), len(y)), x, u) if callable(self.R) else self.R
@@ -218,9 +230,10 @@ def call_model(
     x: Tensor,
     u: Tensor | None,
     dt: Tensor | None = None,
+    y: Tensor | None = None,
 ) -> Tensor:
-    """A user's `function(x[, u][, dt])`, with its likely mistakes explained."""
-    given = {key: value for key, value in (("x", x), ("u", u), ("dt", dt)) if value is not None}
+    """A user's `function(x[, y][, u][, dt])`, with its likely mistakes explained."""
+    given = {key: value for key, value in (("x", x), ("y", y), ("u", u), ("dt", dt)) if value is not None}
     try:
         value = function(*given.values())
     except TypeError:

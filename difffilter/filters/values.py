@@ -11,6 +11,7 @@ from difffilter._binding import bound
 from difffilter._checks import (
     Shape,
     as_tensor,
+    check_count,
     check_covariance,
     check_finite,
     check_positive,
@@ -24,6 +25,7 @@ from difffilter.parameters import Parameter
 _CHECKS: dict[str, Callable[[str, Tensor], None]] = {
     "finite": check_finite,
     "positive": check_positive,
+    "count": check_count,
     "covariance": check_covariance,
     "probabilities": check_probabilities,
 }
@@ -79,7 +81,8 @@ class HoldsValues(nn.Module):
         """Check `value`, and keep it as the attribute `name`.
 
         It may be a tensor or array of shape (..., *shape), a tunable, a `PerStep` or None. In a step, the
-        attribute is a tensor of `shape`. `kind` is "finite", "positive", "covariance" or "probabilities".
+        attribute is a tensor of `shape`. `kind` is "finite", "positive", "count", "covariance" or
+        "probabilities".
         """
         if kind not in _CHECKS:
             raise unknown_name("kind of value", kind, _CHECKS)
