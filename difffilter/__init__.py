@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from difffilter.errors import InputError as InputError
     from difffilter.filters.base import Filter as Filter
     from difffilter.filters.cascade import Cascade as Cascade
-    from difffilter.filters.epll import EPLL as EPLL
     from difffilter.filters.differential_algebraic import DAEKalmanFilter as DAEKalmanFilter
+    from difffilter.filters.epll import EPLL as EPLL
     from difffilter.filters.extended import ExtendedKalmanFilter as ExtendedKalmanFilter
     from difffilter.filters.fictitious_noise import FictitiousProcessNoise as FictitiousProcessNoise
     from difffilter.filters.imm import IMM as IMM
