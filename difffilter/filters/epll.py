@@ -37,6 +37,9 @@ class EPLL(Filter):
 
     `rate` and `nominal` are in Hz. `mean` is [A, frequency in Hz, phi, every a_h, every b_h], and `x0` holds
     its first three at the start: [1, nominal, 0] by default. Across a missing sample the loop coasts.
+
+    A loop with a high mu1 can lock to 0 Hz from an unlucky phase. `max_deviation`, in Hz, prevents that by
+    holding the frequency that close to nominal.
     """
 
     measurement_size = 1
@@ -54,6 +57,7 @@ class EPLL(Filter):
         harmonics: Sequence[int] = (),
         muh: Any = None,
         x0: Any = None,
+        max_deviation: Any = None,
     ) -> None:
         super().__init__()
         check_sampling(rate, nominal)
@@ -63,6 +67,7 @@ class EPLL(Filter):
         for name, gain in {"mu1": mu1, "mu2": mu2, "mu3": mu3, "muh": muh}.items():
             self.declare(name, defaults[name] if gain is None else gain, (), kind="positive")
         self.declare("x0", [1, nominal, 0] if x0 is None else x0, (3,))
+        self.declare("max_deviation", max_deviation, (), kind="positive")
         self.declare("nominal", nominal, ())
         self.declare("dt", 1 / rate, ())
 
@@ -87,6 +92,8 @@ class EPLL(Filter):
         corrected = phi + dt * self.mu3 * e * phi.cos()
         phases = wrap(torch.stack([corrected, corrected + dt * (math.tau * self.nominal + dw)]), (0, 1))
         A, dw = A + dt * self.mu1 * e * carrier, dw + dt * self.mu2 * e * phi.cos()
+        if self.max_deviation is not None:
+            dw = dw.clamp(-math.tau * self.max_deviation, math.tau * self.max_deviation)
         following = {"amplitude": A, "offset": dw, "phase": phases[1]}
         mean = torch.stack([A, self.nominal + dw / math.tau, phases[0]])
         if self.harmonics:
