@@ -32,10 +32,12 @@ def wrap(x: Tensor, angles: Sequence[int]) -> Tensor:
 def mean_and_deviations(weights: Tensor, points: Tensor, angles: Sequence[int]) -> tuple[Tensor, Tensor]:
     """The weighted mean of `points`, (k, n), and each point less that mean.
 
-    Angles are unwrapped around the first point. Unlike the mean direction, this is exact for a linear map
-    and accepts negative weights.
+    Angles are unwrapped around the heaviest point. Unlike the mean direction, this is exact for a linear map.
     """
     if angles:
-        points = points[0] + wrap(points - points[0], angles)
+        heaviest, most = points[0], weights[0]
+        for point, weight in zip(points[1:], weights[1:], strict=True):
+            heaviest, most = torch.where(weight > most, point, heaviest), weight.maximum(most)
+        points = heaviest + wrap(points - heaviest, angles)
     mean = weights @ points
     return wrap(mean, angles), points - mean

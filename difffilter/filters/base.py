@@ -1,5 +1,6 @@
 """`Filter`: write the step for one run, and get batches, time, gradients, streaming and export."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -46,9 +47,25 @@ class Filter(HoldsValues):
         `backend` is "auto", "fused" or "torch". `keep` names further series, such as "covariance".
         """
         plan = Plan(self, data_series(self, y, u), self.initial_state, state)
-        return collect(
-            plan, lambda state, sample: self.step(state, sample["y"], sample.get("u")), keep, backend
-        )
+        return collect(plan, functools.partial(step_on, self), keep, backend)
+
+
+def step_on(flt: Filter, state: State, sample: Sample) -> tuple[State, Outputs]:
+    """`flt.step`, with what it returns checked."""
+    match flt.step(state, sample["y"], sample.get("u")):
+        case (dict() as following, {"mean": _} as outputs) if all(map(torch.is_tensor, outputs.values())):
+            return following, outputs
+    raise InputError('step must return (state, outputs), where outputs is a dict of tensors with a "mean".')
+
+
+def chosen_series(outputs: Outputs, keep: Sequence[str]) -> Outputs:
+    """The mean and the outputs named in `keep`, where one sample's term is "step_log_likelihood"."""
+    series = {f"step_{name}" if name == "log_likelihood" else name: value for name, value in outputs.items()}
+    names = ["mean", *([keep] if isinstance(keep, str) else keep)]
+    for name in names:
+        if name not in series:
+            raise unknown_name("series", name, sorted(series))
+    return {name: series[name] for name in names}
 
 
 def data_series(flt: Filter, y: Any, u: Any) -> dict[str, Tensor]:
@@ -87,18 +104,13 @@ def collect(
     plan: Plan, step: Callable[[State, Sample], tuple[State, Outputs]], keep: Sequence[str], backend: str
 ) -> Result:
     """Scan `step`, keeping the mean and the series in `keep`, and summing the log-likelihood."""
-    names = ["mean", *([keep] if isinstance(keep, str) else keep)]
     offered: set[str] = set()
 
     def selecting(state: State, sample: Sample) -> tuple[State, Outputs, Tensor]:
         state, outputs = step(state, sample)
         offered.update(outputs)
-        series = {f"step_{k}" if k == "log_likelihood" else k: value for k, value in outputs.items()}
-        for name in names:
-            if name not in series:
-                raise unknown_name("series", name, sorted(series))
         term = outputs.get("log_likelihood", outputs["mean"].new_zeros(()))
-        return state, {name: series[name] for name in names}, term.reshape(1)
+        return state, chosen_series(outputs, keep), term.reshape(1)
 
     scanned, total = plan.scan_summing(selecting, 1, backend)
     status = status_of(scanned)
@@ -125,7 +137,7 @@ def accumulate(
     """
 
     def step(state: State, sample: Sample) -> tuple[State, Outputs, Tensor]:
-        state, outputs = flt.step(state, sample["y"], sample.get("u"))
+        state, outputs = step_on(flt, state, sample)
         return state, {}, terms(outputs, sample)
 
     plan = Plan(flt, {**data_series(flt, y, u), **signals}, flt.initial_state, state)

@@ -41,9 +41,7 @@ class Options(TypedDict, total=False):
 
     dt: Any  # the time step, a number or a PerStep; f, and Q if it is a function, then take it last
     input_noise: Any  # (p, p), the covariance of the error in u; adds (df/du) input_noise (df/du)' to Q
-    relative_noise: (
-        Any  # (m, m), the covariance of y's relative error; adds diag(y) relative_noise diag(y) to R
-    )
+    relative_noise: Any  # (m, m), the covariance C of y's relative error; adds diag(y) C diag(y) to R
     gate: Any  # reject a sample whose innovation is further than this many standard deviations from zero
     state_angles: Sequence[int]  # entries of x that are angles in radians
     measurement_angles: Sequence[int]  # entries of y that are
@@ -61,6 +59,8 @@ class GaussianFilter(KalmanType):
             if value is None:
                 raise InputError(f"{name} is None; expected a tensor, an array or a tunable.")
         n = self.state_size = size_of("x0", x0, -1, "(..., n)")
+        if n == 1 and size_of("P0", P0, -1, "(..., n, n)") > 1:
+            raise InputError("x0 has a last axis of 1, but P0 is larger; expected (..., n), not a column.")
         if m is None and not is_function(R):
             m = size_of("R", R, -1, "(..., m, m)")
         self.measurement_size = m
@@ -124,6 +124,7 @@ class GaussianFilter(KalmanType):
         state, (expected, X, H, W) = self._measurement_about(state, u)
         if expected.shape != y.shape:
             raise InputError(f"h returns shape {tuple(expected.shape)}; expected {tuple(y.shape)}, like y.")
+        angle_indexes("measurement_angles", self.measurement_angles, len(y))
         observed = ~y.isnan()
         both = observed[:, None] & observed
         y = torch.where(observed, y, 0)
@@ -153,7 +154,7 @@ class GaussianFilter(KalmanType):
         }
 
     def smooth(self, y: Any, u: Any = None, backend: str = "auto") -> Result:
-        """The Rauch-Tung-Striebel `mean` and `covariance` of each sample, given all of y.
+        """The Rauch-Tung-Striebel `mean`, `covariance` and `variance` of each sample, given all of y.
 
         The result's `log_likelihood`, `state` and `status` are those of the filter.
         """
@@ -180,13 +181,12 @@ class GaussianFilter(KalmanType):
         x, (x_later, P_later) = filtered["mean"], self._read(later)
         _, (predicted, X, F, W), Q = self._transition_about(filtered, u)
         L = form.root(form.add(form.transform(F, W), Q))
-        L = (
-            L + (L.diagonal() == 0).to(L.dtype).diag()
-        )  # gives a generalised inverse if the matrix is singular
+        L = L + (L.diagonal() == 0).to(L.dtype).diag()  # a generalised inverse, if the matrix is singular
         C = torch.where(sample["last"] > 0, 0, torch.cholesky_solve(form.cross(X, W, F).mT, L).mT)
         P = form.add(form.transform(X - C @ F, W), form.transform(C, Q), form.transform(C, P_later))
         state = self._write(later, x + C @ wrap(x_later - predicted, self.state_angles), P)
-        return state, {"mean": state["mean"], "covariance": form.covariance(P)}
+        P = form.covariance(P)
+        return state, {"mean": state["mean"], "covariance": P, "variance": P.diagonal()}
 
     def _process_noise(self, x: Tensor, u: Tensor | None, G: Tensor | None = None) -> Tensor:
         """Q + G input_noise G', where G is df/du."""

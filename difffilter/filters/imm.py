@@ -1,5 +1,6 @@
 """The interacting multiple model estimator."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,13 +48,8 @@ class IMM(KalmanType):
         self.input_size = 0 if inputs == {0} else _agreed("inputs", inputs - {None, 0})
 
         sizes = [mode.state_size for mode in modes]
-        self.states = [list(places) for places in states or map(range, sizes)]
-        used = {place for places in self.states for place in places}
-        self.state_size = len(used)
-        if [len(set(places)) for places in self.states] != sizes or used != set(range(len(used))):
-            raise InputError(
-                f"states must give the modes {sizes} distinct places, counted from 0 without a gap."
-            )
+        self.states = _places([range(size) for size in sizes] if states is None else states, sizes)
+        self.state_size = 1 + max(map(max, self.states))
         angles = {
             places[i] for mode, places in zip(modes, self.states, strict=True) for i in mode.state_angles
         }
@@ -64,6 +60,8 @@ class IMM(KalmanType):
         if self.initial is None:
             x, _ = self.modes[0]._moments(modes[0])
             return {"modes": modes, "log_probabilities": x.new_full((len(modes),), 1 / len(modes)).log()}
+        if not isinstance(self.initial, Tensor):
+            raise InputError("initial describes the first sample alone, so it cannot be PerStep.")
         return {"modes": modes, "log_probabilities": _log(self.initial)}
 
     def _correct(self, state: State, y: Tensor, u: Tensor | None) -> tuple[State, Outputs]:
@@ -71,7 +69,12 @@ class IMM(KalmanType):
         corrected = [mode._correct(own, y, u) for mode, own in zip(self.modes, state["modes"], strict=True)]
         modes, outputs = [own for own, _ in corrected], [output for _, output in corrected]
         likelihoods = torch.stack([output["log_likelihood"] for output in outputs])
-        mu, log_mu, log_likelihood = _normalize(state["log_probabilities"] + likelihoods)
+        log_c = state["log_probabilities"]
+        mu, log_mu, log_likelihood = _normalize(log_c + likelihoods)
+        gating = {}
+        if all("rejected" in output for output in outputs):  # an outlier says nothing about the mode either
+            gating["rejected"] = rejected = torch.stack([output["rejected"] for output in outputs]).all()
+            mu, log_mu = torch.where(rejected, log_c.exp(), mu), torch.where(rejected, log_c, log_mu)
         x, P = self._blend(mu, modes)
         observed = outputs[0]["observed"]
         return {"modes": modes, "log_probabilities": log_mu}, {
@@ -80,7 +83,8 @@ class IMM(KalmanType):
             "log_likelihood": torch.where(observed > 0, log_likelihood, 0),
             "mode_probabilities": mu,
             "observed": observed,
-            **self._blended_innovation(state["log_probabilities"].exp(), outputs),
+            **gating,
+            **self._blended_innovation(log_c.exp(), outputs),
         }
 
     def _predict(self, state: State, u: Tensor | None) -> State:
@@ -124,6 +128,18 @@ class IMM(KalmanType):
             "innovation_covariance": S.where(both, torch.nan),
             "nis": whitened.square().sum(),
         }
+
+
+def _places(states: Sequence[Sequence[int]], sizes: list[int]) -> list[list[int]]:
+    try:
+        places = [list(map(operator.index, own)) for own in states]
+    except TypeError:
+        places = []
+    used = {place for own in places for place in own}
+    distinct = all(len(set(own)) == len(own) for own in places)
+    if list(map(len, places)) != sizes or not distinct or used != set(range(len(used))):
+        raise InputError(f"states must give the modes {sizes} distinct places, counted from 0 without a gap.")
+    return places
 
 
 def _agreed(what: str, sizes: set[Any]) -> int | None:

@@ -4,8 +4,9 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
+from difffilter.errors import InputError
 from difffilter.filters.gaussian import GaussianFilter, Linearization, Options, identity
-from difffilter.filters.values import size_of
+from difffilter.filters.values import is_function, size_of
 
 
 class KalmanFilter(GaussianFilter):
@@ -19,6 +20,13 @@ class KalmanFilter(GaussianFilter):
     ) -> None:
         m = size_of("H", H, -2, "(..., m, n)")
         super().__init__(Q, R, x0, P0, m, **options)
+        if self.dt is not None and not is_function(Q):
+            raise InputError(
+                "dt reaches only functions, and this filter has none. For uneven steps, give F, B and Q as "
+                "PerStep values, or use ExtendedKalmanFilter with f(x, dt)."
+            )
+        if self.input_noise is not None and B is None:
+            raise InputError("input_noise reaches the state through B. Give B too, or leave input_noise out.")
         n = self.state_size
         self.input_size = self.input_size or (0 if B is None else size_of("B", B, -1, "(..., n, p)"))
         size_of("F", F, -2, "(..., n, n)")

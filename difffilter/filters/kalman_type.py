@@ -1,9 +1,10 @@
 """What the Kalman-type filters share, and what a filter needs to be part of another."""
 
+import numbers
 from typing import Any
 
-import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from difffilter.errors import InputError
 from difffilter.filters.base import Filter, collect, input_series
@@ -41,19 +42,23 @@ class KalmanType(Filter):
     def forecast(
         self, steps: int, u: Any = None, state: State | None = None, backend: str = "auto"
     ) -> Result:
-        """The `mean` and `covariance` of the next `steps` samples, with no measurements.
+        """The `mean`, `covariance` and `variance` of the next `steps` samples, with no measurements.
 
         `state` is that of an earlier result; without it, the forecast starts from x0 and P0.
         """
-        if not isinstance(steps, int) or steps < 0:
+        if not isinstance(steps, numbers.Integral) or steps < 0:
             raise InputError(f"steps is {steps!r}; expected a whole number of samples, 0 or more.")
 
         def step(state: State, sample: Sample) -> tuple[State, Outputs]:
             x, P = self._moments(state)
-            return self._predict(state, sample.get("u")), {"mean": x, "covariance": P}
+            return self._predict(state, sample.get("u")), {
+                "mean": x,
+                "covariance": P,
+                "variance": P.diagonal(),
+            }
 
-        model = next(t for t in (*self.parameters(), *self.buffers()) if t.is_floating_point())
-        leaves = torch.utils._pytree.tree_leaves(state)
-        model = next((t for t in leaves if isinstance(t, Tensor) and t.is_floating_point()), model)
+        known = (*pytree.tree_leaves(state), *self.parameters(), *self.buffers())
+        model = next(t for t in known if isinstance(t, Tensor) and t.is_floating_point())
         series = {"clock": model.new_zeros(steps, 1), **input_series(self, u, steps, model.device)}
-        return collect(Plan(self, series, self.initial_state, state), step, ["covariance"], backend)
+        plan = Plan(self, series, self.initial_state, state)
+        return collect(plan, step, ["covariance", "variance"], backend)

@@ -29,12 +29,14 @@ class Plan:
         series: Mapping[str, Tensor],
         initial_state: Callable[[], State],
         state: State | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         held = list(held_values(module))
         first = next(iter(series.values()))
         self.steps, self.device = first.shape[-2], first.device
-        tensors = [*series.values(), *(value.tensor for value in held), *module.parameters()]
-        self.dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
+        # As in torch, a plain number such as dt=0.1 takes the dtype of the rest.
+        tensors = [*series.values(), *(v.tensor for v in held if v.tensor.ndim), *module.parameters()]
+        self.dtype = dtype or functools.reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
         if state is not None and not isinstance(state, dict):
             raise InputError("state must be the `.state` of an earlier result of this filter.")
         self.position = int(state[POSITION]) if state and POSITION in state else 0
@@ -129,7 +131,7 @@ class Plan:
 
         def for_one_run(*tensors: Tensor) -> State:
             with bind({value.key: tensor for value, tensor in zip(self._fixed, tensors, strict=True)}):
-                return initial_state()
+                return _checked_state(initial_state())
 
         batched = for_one_run
         for _ in batch:
@@ -149,3 +151,11 @@ class Plan:
             if not isinstance(leaf, Tensor) or leaf.shape[max(leaf.ndim - len(shape), 0) :] != shape:
                 raise InputError(problem)
         return [(leaf, model.ndim - axes) for leaf, model in zip(leaves, fresh, strict=True)], layout
+
+
+def _checked_state(state: Any) -> State:
+    if not isinstance(state, dict) or not all(isinstance(leaf, Tensor) for leaf in pytree.tree_leaves(state)):
+        raise InputError(
+            "initial_state must return a dict of tensors, which may hold further dicts and lists."
+        )
+    return state

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from difffilter.engine import map_rows
 from difffilter.errors import InputError
-from difffilter.filters.angles import mean_and_deviations
+from difffilter.filters.angles import wrap
 from difffilter.filters.gaussian import Linearization, Options
 from difffilter.filters.nonlinear import Model, NonlinearFilter
+
+WIDEST_ANGLE = math.pi / 2  # between a sigma point and x
 
 
 class UnscentedKalmanFilter(NonlinearFilter):
@@ -21,6 +23,9 @@ class UnscentedKalmanFilter(NonlinearFilter):
     The outer points weigh 1 / (2 c); x weighs 1 - n / c in the mean, and 1 - alpha^2 + beta more in the
     covariance. They are drawn afresh for the correction, so that they include Q. The defaults keep every
     weight at zero or above. `cubature=True` gives the 2 n outer points of alpha = 1, beta = kappa = 0.
+
+    A point half a turn away would stand for the opposite direction. So a pair that lies more than a quarter
+    turn from x in one of `state_angles` is drawn in to that distance, and its effect scaled back up.
     """
 
     def __init__(
@@ -65,5 +70,16 @@ class UnscentedKalmanFilter(NonlinearFilter):
         columns = math.sqrt(c) * self._form.root(P).mT
         offsets = torch.cat([torch.zeros_like(x)[None], columns, -columns])
         weights = torch.tensor([mean_weights, spread_weights], dtype=x.dtype, device=x.device)
-        mean, deviations = mean_and_deviations(weights[0], map_rows(g, x + offsets), angles)
-        return Linearization(mean, offsets.mT, deviations.mT, self._form.hold_diagonal(weights[1]))
+        excess = self._excess(offsets)
+        images = map_rows(g, x + offsets / excess)
+        changes = wrap(images - images[0], angles) * excess  # small, so rounded weights cannot bias the mean
+        shift = weights[0] @ changes
+        W = self._form.hold_diagonal(weights[1])
+        return Linearization(images[0] + shift, offsets.mT, (changes - shift).mT, W)
+
+    def _excess(self, offsets: Tensor) -> Tensor | float:
+        """The factor, 1 or more, by which each point is too far from x in an angle."""
+        if not self.state_angles:
+            return 1.0
+        angles = torch.stack([offsets[:, index] for index in self.state_angles], dim=1)
+        return (angles.abs().amax(dim=1, keepdim=True) / WIDEST_ANGLE).clamp(min=1)

@@ -31,7 +31,17 @@ _CHECKS: dict[str, Callable[[str, Tensor], None]] = {
 }
 
 
-class PerStep(nn.Module):
+class _Borrower(nn.Module):
+    """A module whose buffers are the user's own arrays, and may be one array under several names."""
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        for name, buffer in self._buffers.items():
+            if buffer is not None and not buffer.requires_grad:
+                self._buffers[name] = buffer.clone()  # loading writes in place
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+class PerStep(_Borrower):
     """Declares that a value changes with time: `values` is (..., time, *shape of one value).
 
     Entry t of F, B, Q or dt takes the state from sample t to t + 1; entry t of H or R belongs to sample t.
@@ -70,7 +80,7 @@ class Held(NamedTuple):
     per_step: bool = False
 
 
-class HoldsValues(nn.Module):
+class HoldsValues(_Borrower):
     def __init__(self) -> None:
         super().__init__()
         self._declared: dict[str, _Declaration] = {}
@@ -151,10 +161,8 @@ def held_values(root: nn.Module) -> Iterator[Held]:
                 value = getattr(module, name)
                 if isinstance(value, Tensor | PerStep):
                     tensor = _tensor_of(name, value)
-                    if (
-                        declaration.kind == "covariance"
-                    ):  # a step reads one triangle; this shares the gradient
-                        tensor = (tensor + tensor.mT) / 2
+                    if declaration.kind == "covariance":
+                        tensor = (tensor + tensor.mT) / 2  # a step reads one triangle; both get its gradient
                     yield Held(
                         (id(module), name), name, tensor, len(declaration.shape), isinstance(value, PerStep)
                     )
