@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter._checks import as_tensor
+from difffilter._checks import as_tensor, has_values
 from difffilter.errors import InputError, unknown_name
 from difffilter.filters.base import Filter
 from difffilter.parameters import tunables
@@ -21,7 +21,10 @@ BLOCK = 64  # runs drawn from one random stream; a run is the same however many 
 
 @dataclass(frozen=True)
 class Runs:
-    """A batch of realizations. Each field is (runs, time, k); a first axis of 1 is shared by all runs."""
+    """A batch of realizations. Each field is (runs, time, k); a first axis of 1 is shared by all runs.
+
+    A field of shape (time, k) is one run. NaN is a missing measurement in `y`, and unknown in `truth`.
+    """
 
     y: Tensor
     u: Tensor | None = None
@@ -32,9 +35,13 @@ class Runs:
     def __post_init__(self) -> None:
         for name, value in self._tensors().items():
             tensor = as_tensor(value, name)
+            if tensor.ndim not in (2, 3):
+                raise InputError(
+                    f"{name} has shape {tuple(tensor.shape)}; expected (runs, time, channels), or "
+                    f"(time, channels) for one run. For a single channel, pass {name}[..., None]."
+                )
+            tensor = tensor if tensor.ndim == 3 else tensor[None]
             object.__setattr__(self, name, tensor)
-            if tensor.ndim != 3:
-                raise InputError(f"{name} has shape {tuple(tensor.shape)}; expected (runs, time, channels).")
             runs, steps = len(self.y), 1 if name == "error_scale" else self.y.shape[1]
             if len(tensor) not in (1, runs) or tensor.shape[1] != steps:
                 raise InputError(
@@ -81,6 +88,13 @@ class Quantity:
     scale: float = 1.0
     weight: float = 1.0
 
+    def __post_init__(self) -> None:
+        states = self.states
+        if not isinstance(states, Sequence) or not states or any(state % 1 or state < 0 for state in states):
+            raise InputError(
+                f"The states of {self.name} are {states!r}; expected indexes from 0, like (0, 1)."
+            )
+
 
 class Origin(NamedTuple):
     """Where a filter came from, so that a saved file can build it again."""
@@ -95,19 +109,43 @@ Scenario = Callable[..., Runs]  # (runs, rng: numpy.random.Generator, **its opti
 
 @dataclass(frozen=True, kw_only=True)
 class System:
-    """The first of `filters` is the default, and so is the first of `scenarios`."""
+    """The first of `filters` is the default, and so is the first of `scenarios`.
 
-    name: str
+    A filter is given as a function that builds it. A scenario is a function `(runs, rng, **options)` that
+    returns that many `Runs`, drawn with the NumPy generator `rng`, or else the `Runs` of a log.
+    """
+
+    name: str = "model"
     description: str = ""
     filters: Mapping[str, Callable[[], Filter]]
-    scenarios: Mapping[str, Scenario]
-    quantities: Sequence[Quantity] = ()
+    scenarios: Mapping[str, Scenario | Runs] = field(default_factory=dict)
+    quantities: Sequence[Quantity] = ()  # by default, each state that has truth
     metric: str = "rmse"  # or "mae"; pooled over runs and samples
     score_from: int = 0  # the first sample that is scored
     rate: float | None = None  # samples a second
     tuning_runs: int = 256  # realizations enough to tune on
     options: Mapping[str, Any] = field(default_factory=dict)  # the plant's constants, where not the defaults
     variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # fields that differ for a filter
+
+    def __post_init__(self) -> None:
+        if not _named(self.filters, lambda build: callable(build) and not isinstance(build, Filter)):
+            raise InputError('filters must name functions that build a filter, as in {"ekf": make_filter}.')
+        if self.scenarios != {} and not _named(self.scenarios, lambda s: callable(s) or isinstance(s, Runs)):
+            raise InputError('scenarios must name simulators or logged Runs, as in {"flight": simulate}.')
+        if self.metric not in ("rmse", "mae"):
+            raise unknown_name("metric", self.metric, ("rmse", "mae"))
+        names = [quantity.name for quantity in self.quantities]
+        if len(set(names)) < len(names):
+            raise InputError(f"The quantities are named {names}; expected each name once.")
+
+    def quantities_of(self, runs: Runs) -> list[Quantity]:
+        """`quantities`, or if there are none, x1, x2, ... for the states whose truth `runs` holds."""
+        if self.quantities or runs.truth is None:
+            return list(self.quantities)
+        known = [True] * runs.truth.shape[-1]
+        if has_values(runs.truth):
+            known = (~runs.truth.isnan()).flatten(0, 1).any(dim=0).tolist()
+        return [Quantity(f"x{state + 1}", (state,)) for state, has_truth in enumerate(known) if has_truth]
 
     def for_filter(self, name: str | None) -> "System":
         """The system as this filter sees it: one with other states or inputs has its own scenarios or score."""
@@ -117,14 +155,16 @@ class System:
         """A new filter with the baseline values, but for the tunables or entries named in `values`."""
         name = _chosen("filter", name, self.filters)
         flt = self.filters[name]()
+        if not isinstance(flt, Filter):
+            raise InputError(f"The function for {name} returns a {type(flt).__name__}; expected a filter.")
         flt.origin = Origin(self.name, dict(self.options), name)
         assign(flt, values)
         return flt
 
     def scenario_options(self, scenario: str | None = None) -> dict[str, Any]:
         """The options that a scenario takes, with their defaults."""
-        signature = inspect.signature(self.scenarios[_chosen("scenario", scenario, self.scenarios)])
-        options = list(signature.parameters.values())[2:]
+        draw = self.scenarios[_chosen("scenario", scenario, self.scenarios)]
+        options = [] if isinstance(draw, Runs) else list(inspect.signature(draw).parameters.values())[2:]
         return {option.name: option.default for option in options if option.default is not option.empty}
 
     def simulate(
@@ -147,16 +187,26 @@ class System:
             raise unknown_name(f"option of scenario {name}", option, self.scenario_options(name))
         if runs < 1 or first < 0 or seed < 0:
             raise InputError("Expected at least one run, and a seed and a first run of 0 or more.")
-        blocks = []
+        draw, blocks = self.scenarios[name], []
+        if isinstance(draw, Runs):
+            if first + runs > len(draw):
+                raise InputError(
+                    f"Scenario {name} is a log of {len(draw)} runs; {first + runs} were asked for."
+                )
+            return draw[first : first + runs].to(device)
         for block in range(first // BLOCK, -(-(first + runs) // BLOCK)):
             rng = np.random.default_rng([block, zlib.crc32(stream.encode()), seed])
-            drawn = self.scenarios[name](BLOCK, rng, **options)
+            drawn = draw(BLOCK, rng, **options)
             if not isinstance(drawn, Runs) or len(drawn) != BLOCK:
                 raise InputError(
                     f"Scenario {name} must return difffilter.Runs with as many runs as asked for."
                 )
             blocks.append(drawn[max(first - block * BLOCK, 0) : first + runs - block * BLOCK])
         return concatenate(blocks).to(device)
+
+
+def _named(items: Any, fits: Callable[[Any], bool]) -> bool:
+    return isinstance(items, Mapping) and bool(items) and all(map(fits, items.values()))
 
 
 def _chosen(kind: str, name: str | None, known: Mapping[str, Any]) -> str:

@@ -11,6 +11,7 @@ from difffilter._version import __version__
 from difffilter.errors import CompileError, InputError
 from tuning.cli.inspect import inspect
 from tuning.cli.pst import pst
+from tuning.cli.tune import tune
 
 app = typer.Typer(
     help="Tune state estimators, sweep their parameters, and run them on recordings.",
@@ -19,6 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(tune)
 app.command()(inspect)
 app.command()(pst)
 

@@ -1,0 +1,137 @@
+"""Where tasks run: in this process, or on Dask workers. Results come in order, and are the same either way."""
+
+import functools
+import logging
+import pickle
+import sys
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from difffilter import InputError
+from tuning.models import MODULE_PREFIX
+from tuning.panel import Panel
+from tuning.problem import Problem, Task
+from tuning.sources import Part
+
+CONNECT_SECONDS = 10
+WAIT_SECONDS = 120  # for a worker, when a cluster has none
+
+
+class Pool:
+    """Runs tasks in this process."""
+
+    def size(self) -> int:
+        return 1
+
+    def map(self, work: Iterable[tuple[Problem, Task]]) -> Iterator[np.ndarray]:
+        return (problem.run(task) for problem, task in work)
+
+    def tally(self, problem: Problem, panel: Panel, points: np.ndarray, part: Part) -> Tensor:
+        """As `Problem.tally`, with the points shared out among the workers."""
+        shares = [
+            problem.tasks(panel, some, part) for some in np.array_split(points, min(self.size(), len(points)))
+        ]
+        results = self.map((problem, task) for tasks in shares for task in tasks)
+        return torch.cat([problem.gather(tasks, (next(results) for _ in tasks)) for tasks in shares])
+
+
+class DaskPool(Pool):
+    """Every task can be computed again from what the scheduler holds, so a lost worker costs only time."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._sent: tuple[Problem, Any] | None = None
+
+    def size(self) -> int:
+        return max(sum(self._client.nthreads().values()), 1)
+
+    def map(self, work: Iterable[tuple[Problem, Task]]) -> Iterator[np.ndarray]:
+        waiting: deque[Any] = deque()
+        ahead = 2 * self.size()
+        for problem, task in work:
+            if self._sent is None or self._sent[0] is not problem:
+                self._sent = problem, self._client.submit(bytes, _pickled(problem), pure=False)
+            waiting.append(self._client.submit(_run, self._sent[1], _pickled(task), pure=False))
+            if len(waiting) > ahead:
+                yield self._result(waiting.popleft())
+        while waiting:
+            yield self._result(waiting.popleft())
+
+    def _result(self, future: Any) -> np.ndarray:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        try:
+            while True:
+                try:
+                    return future.result(timeout=WAIT_SECONDS)
+                except TimeoutError:
+                    if not self._client.nthreads():
+                        raise
+        except (KilledWorker, CancelledError, OSError) as error:
+            raise InputError(
+                f"The cluster has no workers, or lost them or its scheduler ({type(error).__name__}). "
+                "Mend it, and go on with --resume."
+            ) from None
+        except ImportError as error:
+            raise InputError(f"A worker cannot import {error.name}. Install it on every worker.") from None
+
+
+def _pickled(value: Any) -> bytes:
+    import cloudpickle
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith(MODULE_PREFIX):  # workers need no copy of the user's file
+            cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise InputError(f"The model cannot be sent to workers: {error}. Run it in one process.") from None
+
+
+_problem = functools.lru_cache(maxsize=2)(pickle.loads)  # so that a worker keeps its training runs
+
+
+def _run(problem: bytes, task: bytes) -> np.ndarray:
+    return _problem(problem).run(pickle.loads(task))
+
+
+@contextmanager
+def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
+    if workers is None and scheduler is None:
+        yield Pool()
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("Give --workers to start a local cluster or --scheduler to join one, not both.")
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError('Workers need Dask. Install it with: pip install "difffilter[cluster]"') from None
+    with ExitStack() as stack:
+        address: Any = scheduler
+        if workers is not None:
+            local = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(local)
+        try:
+            client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot join the Dask scheduler at {scheduler} ({error}); expected a running one, at an "
+                "address like tcp://HOST:8786."
+            ) from None
+        yield DaskPool(client)

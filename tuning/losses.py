@@ -1,0 +1,136 @@
+"""The choice of loss, and its value as the tuner computes it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from torch import Tensor
+
+from difffilter import Filter, InputError, Quantity, Runs, System
+from difffilter.errors import unknown_name
+from tuning.custom_loss import Custom
+from tuning.measures import NEES, NIS, Errors, Likelihood, Measure, Truth
+from tuning.models import system_and_filter
+from tuning.panel import Panel
+
+KINDS = ("rmse", "mae", "nll", "nees", "nis")
+
+
+@dataclass(frozen=True)
+class Loss:
+    """What to minimise.
+
+    Attributes:
+        kind: "rmse", "mae", "nll", "nees", "nis", or a function `(out, run)` that returns a number for one
+            run from `out.mean`, `run.truth`, `run.y` and `run.u`, each (time, k) and cut to the window.
+            None is the system's score, or "nll" if there is no truth.
+        weights: for "rmse" and "mae", a weight for each quantity by name, or for each state in order.
+        window: the samples (first, stop) that count; stop may be None. By default, from `score_from` on.
+        keep: further series of `out` that the function reads, such as "variance".
+    """
+
+    kind: str | Callable[[Any, Any], Any] | None = None
+    _: KW_ONLY
+    weights: Mapping[str, float] | Sequence[float] | None = None
+    window: tuple[int, int | None] | None = None
+    keep: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if not (self.kind is None or callable(self.kind) or self.kind in KINDS):
+            raise unknown_name("loss", self.kind, [*KINDS, "a function"])
+        if self.weights is not None:
+            if self.kind not in (None, "rmse", "mae"):
+                raise InputError("Weights apply only to the losses rmse and mae.")
+            numbers = list(self.weights.values() if isinstance(self.weights, Mapping) else self.weights)
+            if not all(0 <= weight < math.inf for weight in numbers) or not any(numbers):
+                raise InputError(f"The weights are {numbers}; expected none negative and one above zero.")
+
+
+LossLike = Loss | str | Callable[[Any, Any], Any] | None
+
+
+class Scoring:
+    """A loss, made definite for one system, filter and shape of runs."""
+
+    def __init__(self, loss: LossLike, system: System, flt: Filter, example: Runs) -> None:
+        self.loss = loss if isinstance(loss, Loss) else Loss(loss)
+        self.quantities = [] if example.truth is None else system.quantities_of(example)
+        self.metric, self._angles = system.metric, flt.state_angles
+        self.kind = self.loss.kind or (system.metric if self.quantities or self.loss.weights else "nll")
+        if self.kind in ("rmse", "mae", "nees") and not self.quantities:
+            raise InputError(
+                f"The loss {self.kind} needs truth, and these runs have none. Use the loss nll or nis, or "
+                "give Runs(truth=...)."
+            )
+        self._window = self.loss.window or (system.score_from, None)
+        self.name = self.kind if isinstance(self.kind, str) else getattr(self.kind, "__name__", "custom")
+        self.is_score = self.kind == system.metric and self.loss.weights is None
+
+    def window(self, steps: int) -> range:
+        first, stop = self._window
+        if not 0 <= first < (steps if stop is None else stop) <= steps:
+            raise InputError(
+                f"The scored samples run from {first} to {'the end' if stop is None else stop}, and a run "
+                f"has {steps}. Give longer runs, or a window within them."
+            )
+        return range(first, steps if stop is None else stop)
+
+    def measure(self) -> Measure:
+        if callable(self.kind):
+            return Custom(self.kind, [self.loss.keep] if isinstance(self.loss.keep, str) else self.loss.keep)
+        if self.kind == "nll":
+            return Likelihood()
+        if self.kind == "nis":
+            return NIS(required=True)
+        if self.kind == "nees":
+            return NEES(Truth(self.quantities, self._angles), required=True)
+        return Errors(self._weighted(), self.kind, self._angles)
+
+    def checks(self) -> dict[str, Measure]:
+        """What is reported beside the loss."""
+        if not self.quantities:
+            return {"nis": NIS(required=False)}
+        errors = Errors(self.quantities, self.metric, self._angles)
+        return {"score": errors, "nees": NEES(errors.truth, required=False), "nis": NIS(required=False)}
+
+    @property
+    def unit(self) -> str:
+        if self.kind == "nll":
+            return "nats/sample"
+        return unit_of(self._weighted()) if self.kind in ("rmse", "mae") else ""
+
+    def _weighted(self) -> list[Quantity]:
+        weights, quantities = self.loss.weights, self.quantities
+        if isinstance(weights, Mapping):
+            names = [quantity.name for quantity in quantities]
+            for name in weights.keys() - set(names):
+                raise unknown_name("quantity", name, names)
+            quantities = [dataclasses.replace(q, weight=weights.get(q.name, 0)) for q in quantities]
+        elif weights is not None:
+            quantities = [Quantity(f"x{i + 1}", (i,), weight=float(w)) for i, w in enumerate(weights)]
+        if not any(quantity.weight for quantity in quantities):
+            raise InputError("Every quantity has weight zero; expected at least one to count.")
+        return [quantity for quantity in quantities if quantity.weight]
+
+
+def unit_of(quantities: Sequence[Quantity]) -> str:
+    """Of a weighted sum: the unit that its parts share, if they do."""
+    units = {quantity.unit for quantity in quantities if quantity.weight}
+    return units.pop() if len(units) == 1 else ""
+
+
+def loss_of(
+    system: System | str, filter: Filter, runs: Runs, *, loss: LossLike = None, backend: str = "auto"
+) -> Tensor:
+    """The differentiable loss of a filter on these runs, exactly as `tune` computes it.
+
+    The loss is summed inside the engine's loop, so no series is stored. Runs that fail add nothing to the
+    gradient and raise the loss. Values of shape (candidates, 1, ...) in the filter give (candidates,) losses.
+    """
+    system, filter, _ = system_and_filter(system, filter)
+    scoring = Scoring(loss, system, filter, runs)
+    panel = Panel(loss=scoring.measure())
+    sums = panel.sums(filter, runs, [scoring.window(runs.y.shape[1])], backend)
+    return panel.penalised(sums.sum(dim=(-3, -2)))

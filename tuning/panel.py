@@ -1,0 +1,89 @@
+"""Several measures, taken in one pass of the engine, with a count of the runs that failed."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from difffilter import Filter, Runs, Status
+from difffilter.filters.base import accumulate
+from difffilter.filters.plan import Outputs, Sample
+from tuning.custom_loss import Custom
+from tuning.measures import Measure
+
+PENALTY = 100.0  # if 1 % of the runs fail, the loss doubles
+
+
+class Panel:
+    """A row of sums holds each measure's terms, then the failed runs and all runs. Rows add up."""
+
+    def __init__(self, **measures: Measure) -> None:
+        self.measures = measures
+        ends = list(itertools.accumulate((measure.size for measure in measures.values()), initial=0))
+        self._columns = dict(zip(measures, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+        self.size = ends[-1] + 2
+        self.stores_series = any(isinstance(measure, Custom) for measure in measures.values())
+
+    def sums(self, flt: Filter, runs: Runs, spans: Sequence[range], backend: str = "auto") -> Tensor:
+        """(..., runs, spans, size). `spans` are equally long stretches of samples that follow each other."""
+        sums: dict[str, Tensor] = {}
+        folded = {name: m for name, m in self.measures.items() if not isinstance(m, Custom)}
+        if folded:
+            sums, status = _folded(folded, flt, runs, spans, backend)
+        for name, measure in self.measures.items():
+            if isinstance(measure, Custom):
+                sums[name], status = measure.sums(flt, runs, spans, backend)
+        row = torch.cat([sums[name] for name in self.measures], dim=-1)
+        failed = ((status != int(Status.OK)) | ~row.isfinite().flatten(-2).all(dim=-1))[..., None, None]
+        share = torch.full_like(row[..., :1], 1 / len(spans))
+        return torch.cat([row.where(~failed, 0), share * failed, share], dim=-1)
+
+    def part(self, totals: Tensor, name: str) -> Tensor:
+        return totals[..., self._columns[name]]
+
+    def value(self, totals: Tensor, name: str = "loss") -> Tensor:
+        """Over the runs that did not fail."""
+        return self.measures[name].value(self.part(totals, name))
+
+    def penalised(self, totals: Tensor, name: str = "loss") -> Tensor:
+        """The value, raised in proportion to the share of failed runs. Infinite if there is no value."""
+        usable = self.value(totals.detach(), name).isfinite()
+        value = self.value(totals.where(usable[..., None], 1), name)
+        size = value if self.measures[name].relative else value.detach().abs() + 1
+        share = (totals[..., -2] / totals[..., -1]).detach()
+        return (value + PENALTY * share * size).where(usable, torch.inf)
+
+    def cost(self, totals: Tensor, name: str = "loss") -> Tensor:
+        """What optimisers minimise: the penalised value, or its logarithm if it is judged by ratios."""
+        value = self.penalised(totals, name)
+        return value.log() if self.measures[name].relative else value
+
+
+def failed_and_all(totals: Tensor) -> tuple[int, int]:
+    """Counts of runs, from one row."""
+    return round(float(totals[-2])), round(float(totals[-1]))
+
+
+def _folded(
+    measures: Mapping[str, Measure], flt: Filter, runs: Runs, spans: Sequence[range], backend: str
+) -> tuple[dict[str, Tensor], Tensor]:
+    sizes = [measure.size for measure in measures.values()]
+    signals = {name: s for measure in measures.values() for name, s in measure.signals(runs).items()}
+
+    def terms(outputs: Outputs, sample: Sample) -> Tensor:
+        row = torch.cat([measure.terms(outputs, sample) for measure in measures.values()])
+        return torch.where(sample["spans"][:, None] > 0, row, 0).flatten()
+
+    signals["spans"] = _masks(spans, runs.y)
+    sums, status = accumulate(flt, runs.y, runs.u, signals, terms, len(spans) * sum(sizes), backend=backend)
+    parts = sums.unflatten(-1, (len(spans), -1)).flip(-2).split(sizes, dim=-1)
+    return {name: m.rescaled(p, runs) for (name, m), p in zip(measures.items(), parts, strict=True)}, status
+
+
+def _masks(spans: Sequence[range], y: Tensor) -> Tensor:
+    """(time, spans), last span first. The columns are shifted views of one vector, to spare memory."""
+    steps, last = y.shape[1], spans[-1]
+    mask = y.new_zeros(steps + len(last) * (len(spans) - 1))
+    mask[last.start : last.stop] = 1
+    return mask.unfold(0, steps, len(last)).T

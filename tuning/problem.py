@@ -1,0 +1,158 @@
+"""A filter, its runs and its loss: sums and gradients for a batch of points, a chunk of runs at a time."""
+
+import copy
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from difffilter import Filter, InputError, Runs, System
+from difffilter.systems.system import BLOCK
+from tuning.losses import LossLike, Scoring
+from tuning.panel import Panel
+from tuning.sources import TEST, Part, Source
+from tuning.space import Space
+
+CHUNK_SAMPLES = 1_300_000  # runs times samples that are in memory at once
+LANES = 32_768  # candidates times runs in one pass of the engine
+GROUPS = 100  # of consecutive runs, whose sums are kept apart to give intervals
+
+
+class Task(NamedTuple):
+    """The sums of `points` on one chunk of `part`."""
+
+    panel: Panel
+    points: np.ndarray
+    part: Part
+    chunk: Part
+
+
+class Problem:
+    def __init__(
+        self,
+        system: System,
+        flt: Filter,
+        source: Source,
+        loss: LossLike,
+        freeze: Collection[str] = (),
+    ) -> None:
+        self.system, self.filter, self.source = system, flt.to(source.example.y.device), source
+        self.space = Space(flt, freeze)
+        self.scoring = Scoring(loss, system, flt, source.example)
+        self.steps, self.device = source.example.y.shape[1], source.example.y.device
+        self.window = self.scoring.window(self.steps)
+        self.training = Panel(loss=self.scoring.measure())
+        self.assessing = Panel(loss=self.scoring.measure(), **self.scoring.checks())
+
+    def tasks(self, panel: Panel, points: np.ndarray, part: Part) -> list[Task]:
+        size, stop = max(CHUNK_SAMPLES // self.steps // BLOCK, 1) * BLOCK, part.first + part.count
+        chunks = (
+            Part(part.stream, min(size, stop - first), first) for first in range(part.first, stop, size)
+        )
+        return [Task(panel, points, part, chunk) for chunk in chunks]
+
+    def _runs(self, task: Task) -> tuple[Runs, list[range]]:
+        runs = self.source.runs(task.chunk, keep=task.part.stream != TEST and task.part.first == 0)
+        if runs.y.shape[1] != self.steps:
+            raise InputError(f"Scenario {self.source.name} must give runs of one length on every call.")
+        spans = self.source.spans(task.part.stream, self.window)
+        return runs, spans
+
+    def _sums(self, task: Task, points: Tensor) -> Iterator[Tensor]:
+        """(some points, runs, spans, columns) for each pass. `points` is (points, 1 or runs, coordinates)."""
+        runs, spans = self._runs(task)
+        lanes = CHUNK_SAMPLES // self.steps if task.panel.stores_series else LANES
+        for some in points.split(max(lanes // len(runs), 1)):
+            with self.space.at(some):
+                sums = task.panel.sums(self.filter, runs, spans)
+            yield sums.expand(len(some), -1, -1, -1).cpu().double()
+
+    def _groups(self, task: Task) -> Tensor:
+        """The group of each run in the chunk. It does not depend on how the runs are cut into chunks."""
+        index = torch.arange(task.chunk.count) + task.chunk.first - task.part.first
+        return index * min(GROUPS, task.part.count) // task.part.count
+
+    def run(self, task: Task) -> np.ndarray:
+        """The sums of the groups that the chunk touches, (points, groups, spans, columns)."""
+        groups = self._groups(task)
+        groups = groups - groups[0]
+        with torch.no_grad():
+            pieces = [
+                sums.new_zeros(len(sums), int(groups[-1]) + 1, *sums.shape[2:]).index_add_(1, groups, sums)
+                for sums in self._sums(task, torch.tensor(task.points)[:, None])
+            ]
+        return torch.cat(pieces).numpy()
+
+    def gather(self, tasks: list[Task], results: Iterable[Any]) -> Tensor:
+        """The results of one call of `tasks` as (points, groups, columns)."""
+        _, points, part, _ = tasks[0]
+        spans = self.source.spans(part.stream, self.window)
+        shape = (len(points), min(GROUPS, part.count), len(spans), tasks[0].panel.size)
+        sums = torch.zeros(shape, dtype=torch.float64)
+        for task, result in zip(tasks, results, strict=True):
+            piece, first = torch.tensor(result, dtype=torch.float64), int(self._groups(task)[0])
+            sums[:, first : first + piece.shape[1]] += piece
+        return sums.flatten(1, 2)
+
+    def tally(self, panel: Panel, points: np.ndarray, part: Part) -> Tensor:
+        tasks = self.tasks(panel, points, part)
+        return self.gather(tasks, map(self.run, tasks))
+
+    def costs(self, points: np.ndarray, part: Part) -> np.ndarray:
+        return self.training.cost(self.tally(self.training, points, part).sum(dim=1)).numpy()
+
+    def gradients(self, points: np.ndarray, part: Part) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's cost, (points,), and its gradient, (points, coordinates)."""
+        panel, tasks = self.training, self.tasks(self.training, points, part)
+        # The cost is not linear in the sums, so with several chunks a first pass finds the totals.
+        known = self.tally(panel, points, part).sum(dim=1) if len(tasks) > 1 else None
+        gradient = np.zeros_like(points)
+        for task in tasks:
+            costs, slopes = self._chunk_gradient(task, known, copies=1)
+            if not np.isfinite(slopes).all():  # a run can stay finite while its gradient overflows
+                costs, slopes = self._chunk_gradient(task, known, copies=task.chunk.count)
+            gradient += np.where(np.isfinite(slopes).all(axis=-1, keepdims=True), slopes, 0).sum(axis=1)
+        return costs, gradient
+
+    def _chunk_gradient(self, task: Task, known: Tensor | None, copies: int) -> tuple[np.ndarray, np.ndarray]:
+        with torch.enable_grad():
+            points = torch.tensor(task.points)[:, None].repeat(1, copies, 1).requires_grad_()
+            totals = torch.cat([sums.sum(dim=(1, 2)) for sums in self._sums(task, points)])
+            costs = task.panel.cost(totals if known is None else known + (totals - totals.detach()))
+            if not costs.requires_grad:
+                raise InputError(
+                    "The loss has no gradient with respect to any tunable. Use the method optuna."
+                )
+            (slopes,) = torch.autograd.grad(costs.sum(), points, materialize_grads=True)
+        return costs.detach().numpy(), slopes.numpy()
+
+    def on(self, source: Source) -> "Problem":
+        """The same filter and loss on other runs."""
+        other = Problem(self.system, self.filter, source, self.scoring.loss)
+        other.space = copy.copy(self.space)
+        return other
+
+
+def checked_device(device: str | torch.device) -> torch.device:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0].rstrip(".")
+        raise InputError(f"Cannot compute on the device {device!r}: {reason}. Try cpu.") from None
+    return torch.device(device)
+
+
+def check_counts(**counts: int | None) -> None:
+    for name, count in counts.items():
+        least = 0 if name == "seed" else 2 if name.endswith("runs") else 1
+        if count is not None and (not isinstance(count, int | np.integer) or count < least):
+            raise InputError(f"{name} is {count!r}; expected a whole number, {least} or more.")
+
+
+def nothing_to_score() -> InputError:
+    return InputError(
+        "No sample can be scored: within the window, the truth or the measurements that the loss needs are "
+        "all NaN. Choose another window or loss."
+    )

@@ -1,0 +1,56 @@
+"""What the stages of one tuning share: the runs, the journal, and the best point so far."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tuning.cluster import Pool
+from tuning.journal import Journal
+from tuning.problem import Problem
+from tuning.progress import Progress
+from tuning.sources import Part
+
+
+@dataclass
+class History:
+    """The penalised loss after each step or trial, and at each look at the validation runs."""
+
+    training: list[float] = field(default_factory=list)
+    validation: list[tuple[int, float]] = field(default_factory=list)  # with the steps and trials so far
+
+
+@dataclass
+class Session:
+    """`best` begins as the filter's own values, and changes only for a point that validates better."""
+
+    problem: Problem
+    training: Part
+    validation: Part
+    seed: int
+    journal: Journal
+    pool: Pool
+    progress: Progress
+    history: History = field(default_factory=History)
+
+    def __post_init__(self) -> None:
+        self.best, self.best_cost = self.problem.space.start, math.inf
+        self.validate([self.best])
+
+    def loss_at(self, cost: float) -> float:
+        return float(np.exp(cost)) if self.problem.training.measures["loss"].relative else float(cost)
+
+    def trained(self, costs: Sequence[float]) -> None:
+        self.history.training += map(self.loss_at, costs)
+
+    def validate(self, points: Sequence[np.ndarray]) -> list[float]:
+        costs = self.journal.recall(lambda: self.problem.costs(np.stack(points), self.validation))
+        for point, cost in zip(points, costs, strict=True):
+            if cost < self.best_cost:
+                self.best, self.best_cost = point, cost
+        self.history.validation.append((len(self.history.training), self.loss_at(min(costs))))
+        return costs
+
+    def status(self) -> str:
+        return f"{self.problem.scoring.name} {self.loss_at(self.best_cost):.4g} {self.problem.scoring.unit}"

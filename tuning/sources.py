@@ -1,0 +1,136 @@
+"""Where runs come from: a scenario that simulates any number, or a log that is divided once."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from difffilter import InputError, Runs, System
+from difffilter.errors import unknown_name
+from difffilter.systems.system import BLOCK
+
+TRAIN, VALIDATION, TEST = "train", "validation", "test"
+SHARES = {TRAIN: (0.0, 0.6), VALIDATION: (0.6, 0.8), TEST: (0.8, 1.0)}  # of a log
+FEWEST_RUNS_TO_DIVIDE = 20  # a log with fewer is divided in time
+STRETCHES = 10  # of a log's test samples; their spread gives the intervals
+KEPT_BYTES = 400 * 2**20  # of simulated runs that are used again and again
+
+
+class Part(NamedTuple):
+    """Runs number `first` to `first + count - 1` of a stream."""
+
+    stream: str
+    count: int
+    first: int = 0
+
+
+class Simulated:
+    def __init__(
+        self, system: System, name: str, options: Mapping[str, Any], seed: int, device: torch.device
+    ) -> None:
+        self.system, self.name, self.options, self.seed, self.device = system, name, options, seed, device
+        self._kept: dict[Part, Runs] = {}
+        self.example = self._simulate(Part(TEST, BLOCK))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker draws its own runs."""
+        return {**vars(self), "_kept": {}, "example": None}
+
+    def part(self, stream: str, count: int, draw: int = 0) -> Part:
+        """Each `draw` holds other runs."""
+        return Part(stream, count, draw * count)
+
+    def spans(self, stream: str, window: range) -> list[range]:
+        return [window]
+
+    def runs(self, part: Part, keep: bool = False) -> Runs:
+        if part.stream == TEST and part.first + part.count <= BLOCK and self.example is not None:
+            return self.example[part.first : part.first + part.count]
+        if part in self._kept:
+            return self._kept[part]
+        runs = self._simulate(part)
+        if keep and sum(map(_bytes, (runs, *self._kept.values()))) < KEPT_BYTES:
+            self._kept[part] = runs
+        return runs
+
+    def _simulate(self, part: Part) -> Runs:
+        where = {"seed": self.seed, "stream": part.stream, "first": part.first, "device": self.device}
+        return self.system.simulate(self.name, part.count, **where, **self.options)
+
+
+def _bytes(runs: Runs) -> int:
+    return sum(series.nbytes for series in vars(runs).values() if series is not None)
+
+
+class Logged:
+    """If `divided`, 60 % trains, 20 % validates and 20 % tests: whole runs, or else the samples in order.
+
+    When time is divided, the filter always starts at the first sample, and only the scored samples differ.
+    """
+
+    def __init__(self, name: str, runs: Runs, device: torch.device, divided: bool) -> None:
+        self.name, self.example, self.options = name, runs.to(device), dict[str, Any]()
+        self._shares = SHARES if divided else dict.fromkeys(SHARES, (0.0, 1.0))
+        self.in_time = len(runs) < FEWEST_RUNS_TO_DIVIDE
+
+    def part(self, stream: str, count: int, draw: int = 0) -> Part:
+        """All that the log has for this stream, whatever is asked for."""
+        share = (0, 1) if self.in_time else self._shares[stream]
+        first, stop = (round(end * len(self.example)) for end in share)
+        return Part(stream, stop - first, first)
+
+    def spans(self, stream: str, window: range) -> list[range]:
+        if not self.in_time:
+            return [window]
+        first, stop = (window.start + round(end * len(window)) for end in self._shares[stream])
+        count = STRETCHES if stream == TEST else 1
+        length = (stop - first) // count
+        if not length:
+            raise InputError(
+                f"The log has {len(window)} samples to score; expected at least {5 * STRETCHES}, so that a "
+                "part can be held out."
+            )
+        return [range(start, start + length) for start in range(stop - count * length, stop, length)]
+
+    def runs(self, part: Part, keep: bool = False) -> Runs:
+        return self.example[part.first : part.first + part.count]
+
+
+Source = Simulated | Logged
+
+
+def source_of(
+    system: System,
+    scenario: str | Runs | None,
+    options: Mapping[str, Any] | None,
+    seed: int,
+    device: torch.device,
+    divided: bool = False,
+) -> Source:
+    """From a scenario's name, or from runs that are given."""
+    name = "data"
+    if scenario is None or isinstance(scenario, str):
+        if not system.scenarios:
+            raise InputError(f"{system.name} has no scenario. Give it one, or pass logged runs as the data.")
+        name = scenario or next(iter(system.scenarios))
+        if name not in system.scenarios:
+            raise unknown_name("scenario", name, system.scenarios)
+        chosen = system.scenarios[name]
+        if not isinstance(chosen, Runs):
+            for option in (options or {}).keys() - system.scenario_options(name).keys():
+                raise unknown_name(f"option of scenario {name}", option, system.scenario_options(name))
+            return Simulated(system, name, dict(options or {}), seed, device)
+        scenario = chosen
+    if not isinstance(scenario, Runs):
+        raise InputError(f"The data is a {type(scenario).__name__}; expected difffilter.Runs(y=...).")
+    if options:
+        raise InputError(f"Logged runs have no options, so {', '.join(options)} cannot be set.")
+    return Logged(name, scenario, device, divided)
+
+
+def scenario_or_data(scenario: str | None, data: Runs | None) -> str | Runs | None:
+    if data is not None and scenario is not None:
+        raise InputError("Give a scenario or data, not both.")
+    if isinstance(data, str):
+        raise InputError("The data is a str; expected difffilter.Runs(y=...).")
+    return scenario if data is None else data
