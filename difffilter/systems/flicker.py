@@ -14,6 +14,7 @@ The depth of the sinusoid is hypot(x[0], x[1]), and in `harmonic` hypot(x[0] - x
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ from difffilter.systems.flicker_signals import FLICKER, ORDERS, Signals
 from difffilter.systems.system import Quantity, System
 
 RATE = 4000.0  # the thesis's, in Hz; the values of Q and R below are per sample at this rate
-LOCK_TIME = 0.15  # seconds that the loop may need, from the worst starting phase
+LOCK_TIME = 0.2  # seconds that the loop may need, from the worst starting phase
 START_UP = 0.5  # seconds left out of the score
 
 
@@ -77,20 +78,20 @@ class Estimators:
     rate: float
     nominal: float
 
-    def _loop(self, gains: dict[str, float], harmonics: tuple[int, ...] = ()) -> EPLL:
-        """The upper bounds keep Euler's method stable, and the loop from locking to a harmonic."""
+    def _loop(self, gains: dict[str, float], **options: Any) -> EPLL:
+        """Beyond these bounds Euler's method is unstable, or the loop is slow to lock."""
         limit = default_gains(self.rate, self.nominal)["mu3"]
         bounds = {
-            "mu1": (limit / 10, min(self.rate, 10 * limit)),
+            "mu1": (limit / 10, min(0.75 * self.rate, 10 * limit)),
             "mu2": (limit**2 / 800, limit**2 / 4),
-            "mu3": (limit / 10, 2 * limit),
-            "muh": (1, 200),
+            "mu3": (limit / 4, 2 * limit),
+            "muh": (1, 100),
         }
         tunable = {
             name: Positive(gain, bounds=bounds[name], name=name, unit="1/s^2" if name == "mu2" else "1/s")
             for name, gain in gains.items()
         }
-        return EPLL(rate=self.rate, nominal=self.nominal, harmonics=harmonics, **tunable)
+        return EPLL(rate=self.rate, nominal=self.nominal, **tunable, **options)
 
     def _process_noise(self, qp: float, **others: float) -> Diagonal:
         """It grows with the time step, and R shrinks, so the filter behaves alike at every rate."""
@@ -133,9 +134,8 @@ class Estimators:
             x0=[0, 0, FLICKER, 1, 0],
             P0=np.diag([0.04, 0.04, 9, 0.01, 0]),
         )
-        return Cascade(
-            self._loop({**gains, "muh": LEARNING_RATE}, ORDERS), ekf, warm_up=round(LOCK_TIME * self.rate)
-        )
+        loop = self._loop({**gains, "muh": LEARNING_RATE}, harmonics=ORDERS, max_deviation=self.nominal / 5)
+        return Cascade(loop, ekf, warm_up=round(LOCK_TIME * self.rate))
 
 
 def build(rate: float = RATE, nominal: float = 50.0) -> System:
