@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from difffilter.errors import CompileError as CompileError
     from difffilter.errors import DifffilterWarning as DifffilterWarning
     from difffilter.errors import InputError as InputError
+    from difffilter.export import export_c as export_c
     from difffilter.filters.base import Filter as Filter
     from difffilter.filters.cascade import Cascade as Cascade
     from difffilter.filters.differential_algebraic import DAEKalmanFilter as DAEKalmanFilter
@@ -51,6 +52,7 @@ _HOMES = {
     "DifffilterWarning": "errors",
     "InputError": "errors",
     "jacobian": "engine",
+    "export_c": "export",
     "Filter": "filters.base",
     "ExtendedKalmanFilter": "filters.extended",
     "DAEKalmanFilter": "filters.differential_algebraic",

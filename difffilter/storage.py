@@ -15,6 +15,7 @@ from difffilter._version import __version__
 from difffilter.errors import InputError
 from difffilter.filters.base import Filter
 from difffilter.parameters import tunables
+from difffilter.systems.system import Origin
 
 FORMAT, VERSION = "difffilter-params", 1
 
@@ -59,6 +60,15 @@ def load(path: str | Path, into: Filter | None = None) -> Filter:
             f"{path} is damaged ({type(error).__name__}: {error}). Tune or save it again."
         ) from None
     return into
+
+
+def saved_origin(path: str | Path) -> Origin:
+    """The system, options and filter that the file names. The names are None for a filter of no system."""
+    document = _read(Path(path))
+    origin = Origin(*(document.get(key, ...) for key in Origin._fields))
+    if not all(map(isinstance, origin, (str | None, dict, str | None))):
+        raise InputError(f"{path} is damaged: it does not say which filter it is for. Tune or save it again.")
+    return origin
 
 
 def _weights(flt: nn.Module) -> dict[str, nn.Parameter]:

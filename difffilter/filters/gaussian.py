@@ -173,7 +173,10 @@ class GaussianFilter(KalmanType):
         return dataclasses.replace(filtered, mean=smoothed["mean"], _kept=smoothed)
 
     def _smooth(self, later: State, sample: Sample) -> tuple[State, Outputs]:
-        """C = P F' inv(F P F' + Q),  x += C (x_later - f(x)),  P = (I - C F) P (I - C F)' + C (Q + P_later) C'"""
+        """One step back, with the gain C = P F' inv(F P F' + Q):
+
+        x += C (x_later - f(x)),  P = (I - C F) P (I - C F)' + C (Q + P_later) C'
+        """
         form, u = self._form, sample.get("u")
         names = sorted(later)
         parts = sample["held"].split([later[name].numel() for name in names])

@@ -174,7 +174,7 @@ def _mixture(weights: Tensor, parts: Sequence[Moments], angles: Sequence[int]) -
 
 
 def _recast(moments: Moments, source: list[int], target: list[int], filler: Moments | None = None) -> Moments:
-    """Moments of the states `source` as those of `target`; states that it lacks come from `filler`, or are 0."""
+    """Moments of the states `source` as those of `target`; those it lacks come from `filler`, or are 0."""
     if source == target:
         return moments
     x, P = moments

@@ -9,6 +9,7 @@ import typer
 
 from difffilter._version import __version__
 from difffilter.errors import CompileError, InputError
+from tuning.cli.export import export
 from tuning.cli.inspect import inspect
 from tuning.cli.pst import pst
 from tuning.cli.tune import tune
@@ -23,6 +24,7 @@ app = typer.Typer(
 app.command()(tune)
 app.command()(inspect)
 app.command()(pst)
+app.command()(export)
 
 
 def _show_version(asked: bool) -> None:

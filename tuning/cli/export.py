@@ -1,0 +1,54 @@
+"""`difffilter export`: a tuned filter as C."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def export(
+    params: Annotated[Path, typer.Argument(metavar="PARAMS", help="The params.json that tune wrote.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write. Default: beside PARAMS.")
+    ] = None,
+    name: Annotated[
+        str, typer.Option(metavar="PREFIX", help="Names the two files, and starts every C identifier.")
+    ] = "filter",
+    precision: Annotated[str, typer.Option(metavar="double|float", help="The C type of numbers.")] = "double",
+    keep: Annotated[
+        str, typer.Option(metavar="A,B", help="Series to give beside the mean, such as variance.")
+    ] = "",
+    system: Annotated[
+        str | None,
+        typer.Option(metavar="FILE.py:NAME", help="Your own model, if the values were tuned for one."),
+    ] = None,
+    measurements: Annotated[
+        int | None, typer.Option(metavar="N", help="The size of y, if your filter does not know it.")
+    ] = None,
+    inputs: Annotated[
+        int | None, typer.Option(metavar="N", help="The size of u, if your filter does not know it.")
+    ] = None,
+) -> None:
+    """Write a tuned filter as one C99 source and header."""
+    import difffilter as df
+    from difffilter.storage import saved_origin
+    from tuning.models import find_system
+
+    origin, own = saved_origin(params), None
+    if system is not None:
+        own = find_system(system, **origin.options).filter(origin.filter)
+    elif origin.system not in df.systems.names():
+        raise df.InputError(
+            f"{params} holds the values of your own filter. Name its model too: --system my_model.py:name."
+        )
+    paths = df.export_c(
+        df.load(params, into=own),
+        out or params.parent,
+        name=name,
+        precision=precision,
+        keep=[part.strip() for part in keep.split(",") if part.strip()],
+        measurements=measurements,
+        inputs=inputs,
+    )
+    for path in paths:
+        print(f"Wrote {path}")
