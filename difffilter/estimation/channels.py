@@ -1,0 +1,101 @@
+"""Which channels of a recording a system needs, where the file leaves no doubt."""
+
+import itertools
+import os
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from difffilter.errors import InputError
+from difffilter.estimation.waveform import usual_frequency
+from difffilter.recordings import survey
+from difffilter.recordings.options import option
+from difffilter.recordings.recording import Recording, list_channels
+
+_VOLTAGE_NAME = re.compile(r"(^|[^a-z])[uv]|volt")
+_CURRENT_NAME = re.compile(r"(^|[^a-z])i([^a-z]|[abcnrstl]|$)|curr")
+_NOT_A_PHASE = re.compile(r"(^|[^a-z])([uv][_ ]?[n0oe]|n|mag|rms)($|[^a-z0-9])|neutral|residual|magnitude")
+_ANONYMOUS_NAME = re.compile(r"(ch|chan|channel|col|column|c)?[ _]?[0-9]+")
+_PHASE_MARKS = [
+    set(marks.split())
+    for marks in (
+        *("a b c", "r s t", "u v w", "r y b", "x y z", "1 2 3", "\u0430 \u0432 \u0441"),
+        *("ab bc ca", "rs st tr", "uv vw wu", "ry yb br", "12 23 31", "21 32 13", "1l2 2l3 3l1"),
+    )
+]
+_LEAST_SHARE_OF_LARGEST = 0.2  # smaller voltages are neutrals, or inputs with nothing connected
+
+
+def voltages(recording: Recording, most: int) -> Recording:
+    """The one set of three phases, or else the only voltages that alternate, if there are at most `most`."""
+    if len(recording.channels) == 1:
+        return recording
+    names = [name.casefold() for name in recording.names]
+    bare = [i for i, unit in enumerate(recording.units) if unit.casefold() in ("", "pu", "p.u.")]
+    columns = (
+        survey.voltage_columns(recording)
+        or [i for i in bare if _VOLTAGE_NAME.search(names[i])]
+        or [i for i in bare if not _CURRENT_NAME.search(names[i])]
+    )
+    columns = [i for i in columns if not _NOT_A_PHASE.search(names[i])]
+    live = [i for i in columns if usual_frequency(recording.select(i + 1))]
+    threes = [columns[i : i + 3] for i in range(len(columns) - 2)]
+    sets = [three for three in threes if set(three) & set(live) and _named_as_phases(recording, three)]
+    sets = sets or _alike(recording, live)
+    if len(sets) == 1 and len(sets[0]) <= most:
+        return recording.select([column + 1 for column in sets[0]])
+    if most == 1:
+        sets = [[column] for columns in sets for column in columns]
+    choices = " or ".join(",".join(str(column + 1) for column in columns) for columns in sets[:8])
+    problem = f"The voltage could be {choices}" if sets else "No channel is clearly an alternating voltage"
+    raise InputError(f"{problem}. Choose with {option('channels')} from: {list_channels(recording)}.")
+
+
+def _named_as_phases(recording: Recording, columns: list[int]) -> bool:
+    """Whether three names differ by the marks of three phases alone, apart from a number in front."""
+    names = [recording.names[column].casefold() for column in columns]
+    if any(_ANONYMOUS_NAME.fullmatch(name) for name in names):
+        return False
+    names = [re.sub(r"^[a-z]?[0-9]+[-_:. ]+", "", name) for name in names]
+    head = len(os.path.commonprefix(names))
+    tail = len(os.path.commonprefix([name[::-1] for name in names]))
+    stated = [recording.channels[column].phase.casefold() for column in columns]
+    return {name[head : len(name) - tail] for name in names} in _PHASE_MARKS or stated == ["a", "b", "c"]
+
+
+def _alike(recording: Recording, columns: list[int]) -> list[list[int]]:
+    """The large channels as one set if they look like phases of one supply, and otherwise each by itself."""
+    waves = {}
+    for column in columns:
+        values = recording.values[:, column] * volts_in(recording.units[column])
+        waves[column] = np.nan_to_num(values - np.nanmean(values))
+    sizes = {column: survey.rms(wave) for column, wave in waves.items()}
+    large = [c for c in columns if sizes[c] >= _LEAST_SHARE_OF_LARGEST * max(sizes.values())]
+    phases = 0 < len(large) <= 3 and all(
+        0.7 < sizes[a] / sizes[b] < 1 / 0.7
+        and 0.3 < abs(np.mean(waves[a] / sizes[a] * waves[b] / sizes[b])) < 0.7
+        for a, b in itertools.combinations(large, 2)
+    )
+    return [large] if phases else [[column] for column in large]
+
+
+def volts_in(unit: str) -> float:
+    """1000 for kV or kA, 0.001 for mV or mA, and otherwise 1."""
+    if re.fullmatch(r"(k|kilo|\u043a)(v|volts?|a|\u0432|\u0430)", unit, re.IGNORECASE):
+        return 1e3
+    return 1e-3 if unit in ("mV", "mA") else 1.0
+
+
+def named(recording: Recording, *layouts: Sequence[str]) -> Recording:
+    """The channels with the names of one layout; or all, in order, if they have no names and are as many."""
+    plain = [re.sub(r"[_ ](v|kv|pu)$|[_ ]", "", name.casefold()) for name in recording.names]
+    for layout in layouts:
+        if all(plain.count(name.casefold()) == 1 for name in layout):
+            return recording.select([plain.index(name.casefold()) + 1 for name in layout])
+    if len(plain) == len(layouts[0]) and all(map(_ANONYMOUS_NAME.fullmatch, plain)):
+        return recording
+    raise InputError(
+        f"Expected channels named {' or '.join(', '.join(layout) for layout in layouts)}. "
+        f"Give them in that order with {option('channels')}, from: {list_channels(recording)}."
+    )

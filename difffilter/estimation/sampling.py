@@ -1,0 +1,73 @@
+"""A recording on the even steps that a filter needs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from difffilter.errors import InputError
+from difffilter.recordings.recording import Recording
+from difffilter.recordings.stretches import Stretch, even_stretches
+
+MAX_STEPS = 2**26
+LONGEST_GAP = 0.5  # seconds that a filter predicts across; after a longer gap it starts again
+
+_FILTER_REACH = 12  # steps to each side of the anti-aliasing filter
+
+
+class Sampled(NamedTuple):
+    time: np.ndarray
+    values: np.ndarray  # (steps, channels), NaN in gaps. One such row stands for the whole of a long gap
+    starts: list[int]  # the first row, and the first after each long gap
+    resampled: bool
+
+
+def on_even_steps(recording: Recording, rate: float, longest_step: float) -> Sampled:
+    """Samples more than `longest_step` seconds apart are never interpolated between."""
+    time = recording.time
+    edges = [0, *(np.flatnonzero(np.diff(time) > max(LONGEST_GAP, 10 / rate)) + 1), len(time)]
+    pieces = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    counts = [math.floor((time[piece][-1] - time[piece][0]) * rate + 0.01) + 1 for piece in pieces]
+    if sum(counts) > MAX_STEPS:
+        raise InputError(
+            f"At {rate:g} Hz the recording takes {sum(counts):,} steps, and the limit is {MAX_STEPS:,}. "
+            "Split it."
+        )
+    starts = np.cumsum([0] + [count + 1 for count in counts]).tolist()
+    grid = np.empty(starts.pop())
+    values = np.full((len(grid), len(recording.channels)), np.nan)
+    resampled = False
+    for piece, start, count in zip(pieces, starts, counts, strict=True):
+        grid[start : start + count + 1] = time[piece][0] + np.arange(count + 1) / rate
+        position = (time[piece] - time[piece][0]) * rate
+        rows = position.round()
+        if np.abs(position - rows).max() < 1e-3 and recording.rate > rate / 1.5:
+            values[start + rows.astype(int)] = recording.values[piece]
+            continue
+        resampled = True
+        for source, target in zip(recording.values[piece].T, values[start : start + count].T, strict=True):
+            if np.isfinite(source).any():
+                bridge = min(2.5 / min(rate, recording.rate), longest_step)
+                for stretch in even_stretches(
+                    time[piece], source, longest_step=longest_step, longest_bridge=bridge, shortest=0
+                ):
+                    _resample(stretch, grid[start : start + count], rate, target)
+    return Sampled(grid[:-1], values[:-1], starts, resampled)
+
+
+def _resample(stretch: Stretch, grid: np.ndarray, rate: float, out: np.ndarray) -> None:
+    """Fill the part of `out` that the stretch covers, after removing what would alias."""
+    from scipy.interpolate import make_interp_spline
+
+    values, ratio = stretch.values, stretch.rate / rate
+    time = stretch.start + np.arange(len(values)) / stretch.rate
+    covered = slice(*np.searchsorted(grid, [time[0] - 0.02 / rate, time[-1] + 0.02 / rate]))
+    if ratio > 1.05:
+        from scipy.signal import firwin, oaconvolve
+
+        reach = math.ceil(_FILTER_REACH * ratio)
+        taps = firwin(2 * reach + 1, 0.9 / ratio, window=("kaiser", 9.0))
+        values = oaconvolve(np.pad(values, reach, "reflect", reflect_type="odd"), taps, "valid")
+        stride = max(1, min(int(ratio / 2), len(values) // 8))
+        time, values = time[::stride], values[::stride]
+    out[covered] = make_interp_spline(time, values, min(5, len(time) - 1))(grid[covered])

@@ -1,0 +1,108 @@
+"""From sampled channels to the y and u of each system."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from difffilter.errors import InputError
+from difffilter.estimation.waveform import whole_cycles
+from difffilter.systems.three_phase import clarke, park
+
+_WILD = 20.0  # per unit: no voltage, but a damaged sample or a marker for a missing one
+
+
+class PerUnit(NamedTuple):
+    y: np.ndarray
+    peak: float  # of one per unit, in the channels' unit
+
+
+def alpha_beta(phases: np.ndarray, cycle: float, peak: float | None, notes: list[str]) -> PerUnit:
+    """The Clarke components of three or two voltages, turning forwards. Of one, beta is missing."""
+    phases = _centred(phases, cycle, notes)
+    if phases.shape[1] == 1:
+        y, peak = per_unit(phases, cycle, peak, notes)
+        return PerUnit(np.column_stack([y, np.full(len(y), np.nan)]), peak)
+    if phases.shape[1] == 2:
+        first, second = phases.T
+        notes.append(
+            "The two voltages are taken as two of three that sum to zero, as line-to-line voltages do."
+        )
+        if np.nansum(np.sign(first) * np.sign(second)) > 0:
+            notes.append(
+                "They are nearer 60 than 120 degrees apart, as Uab and Ucb are: the second is negated."
+            )
+            second = -second
+        phases = np.column_stack([first, second, -first - second])
+    y = clarke(phases).numpy()
+    y[np.isnan(y).any(axis=1)] = np.nan
+    if np.nanmax(np.abs(y), initial=0) < 0.02 * np.nanmax(np.abs(phases), initial=0):
+        raise InputError(
+            "The three channels are in phase, so they are no three-phase set. Choose one of them."
+        )
+    y, peak = per_unit(y, cycle, peak, notes)
+    if np.nansum(y[:-1, 0] * y[1:, 1] - y[:-1, 1] * y[1:, 0]) < 0:
+        notes.append(
+            "The phases turn in the order a, c, b. That rotation is counted as the positive sequence."
+        )
+        y[:, 1] *= -1
+    return PerUnit(y, peak)
+
+
+def carrier(voltage: np.ndarray, cycle: float, peak: float | None, notes: list[str]) -> PerUnit:
+    """One voltage, in per unit of its mean peak, about which it flickers."""
+    return per_unit(_centred(voltage, cycle, notes), cycle, peak, notes, mean=True)
+
+
+def per_unit(
+    y: np.ndarray, cycle: float, peak: float | None, notes: list[str], mean: bool = False
+) -> PerUnit:
+    """Without `peak`, one per unit is the upper quartile, or the mean, of the cycles that are in no deep dip."""
+    if peak is None:
+        blocks, largest = _blocks(y, cycle)
+        peaks = largest * np.sqrt(2 * np.nanvar(blocks, axis=1).mean(axis=1))
+        # The least of three neighbours, so that one wild sample is not the highest voltage.
+        lasting = np.min([peaks[:-2], peaks[1:-1], peaks[2:]], axis=0) if len(peaks) > 2 else peaks
+        usual = peaks[(peaks >= lasting.max() / 2) & (peaks <= 2 * lasting.max())]
+        peak = float(usual.mean() if mean else np.quantile(usual, 0.75)) if len(usual) else 0.0
+        if not peak > 0:
+            raise InputError("The channels hold no alternating voltage. Choose others.")
+    y = y / peak
+    if (wild := (np.abs(y) > _WILD).any(axis=1)).any():
+        if wild.mean() > 0.5:
+            raise InputError(f"Most samples are above {_WILD:g} per unit. Give a higher base, or none.")
+        notes.append(f"{wild.sum()} sample(s) above {_WILD:g} per unit are treated as missing.")
+        y[wild] = np.nan
+    return PerUnit(y, peak)
+
+
+def _blocks(values: np.ndarray, cycle: float) -> tuple[np.ndarray, float]:
+    """Whole cycles, divided by a size that keeps their squares from overflowing; and that size."""
+    blocks = whole_cycles(values, cycle)
+    if not len(blocks):
+        raise InputError("No cycle has most of its samples on all these channels. Choose other channels.")
+    size = float(np.nanmax(np.abs(blocks))) or 1.0
+    return blocks / size, size
+
+
+def _centred(values: np.ndarray, cycle: float, notes: list[str]) -> np.ndarray:
+    """Without a large constant offset, as the raw counts of a converter have."""
+    blocks, size = _blocks(values, cycle)
+    offsets = np.median(np.nanmean(blocks, axis=1), axis=0)
+    if np.abs(offsets).max() < 0.05 * np.quantile(np.nanstd(blocks, axis=1), 0.9):
+        return values
+    notes.append(f"Constant offsets are removed: {', '.join(f'{size * offset:.4g}' for offset in offsets)}.")
+    return values - size * offsets
+
+
+def rotating_frame(phases: np.ndarray, time: np.ndarray, nominal: float) -> np.ndarray:
+    """Sets of three phases side by side, as d and q in a frame that turns at `nominal` from time zero."""
+    dq = park(phases.reshape(len(time), -1, 3), math.tau * nominal * time[:, None])
+    return dq.numpy().reshape(len(time), -1)
+
+
+def held(u: np.ndarray) -> np.ndarray:
+    """An input cannot be missing: each NaN takes the last known value, or else the first."""
+    known = np.isfinite(u)
+    rows = np.maximum.accumulate(np.where(known, np.arange(len(u))[:, None], known.argmax(axis=0)), axis=0)
+    return np.take_along_axis(u, rows, axis=0)

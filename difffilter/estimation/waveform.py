@@ -1,0 +1,109 @@
+"""What a waveform shows before any filter has run: its frequency, its size and its shape."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from difffilter.recordings.mains import mains_frequency
+from difffilter.recordings.recording import Recording
+
+_MOST_WINDOWS = 25
+_MOST_SAMPLES = 2**18  # in one spectrum
+
+
+def strongest_angle(values: np.ndarray, lowest: float = 0, highest: float = math.pi) -> float | None:
+    """The radians a sample of the sinusoid that holds half the variance of (samples, channels), if one does."""
+    known, count = np.isfinite(values), len(values)
+    values = np.where(known, values, 0)
+    if count < 6 or not values.any():
+        return None
+    values = values / np.abs(values).max()
+    values = known * (values - values.sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+    size = 2 ** math.ceil(math.log2(8 * count))
+    power = np.square(np.abs(np.fft.rfft(values * np.hanning(count + 2)[1:-1, None], size, axis=0))).sum(1)
+    angles = math.tau * np.arange(len(power)) / size
+    cycle = math.tau / count  # one cycle in the whole window, and half the width of a peak
+    peak = angles[(power * ((lowest <= angles) & (angles <= highest))).argmax()]
+    clear = power[np.abs(angles - peak) <= 2 * cycle].sum() > power.sum() / 2
+    return float(peak) if clear and peak > max(lowest, 1.4 * cycle) else None
+
+
+def usual_frequency(recording: Recording) -> float | None:
+    """50 or 60 for the mains; for a machine or another grid, its median frequency. None without a sinusoid."""
+    if mains := mains_frequency(recording.time, recording.values):
+        return mains
+    total = len(recording.time)
+    for seconds in (0.5, 0.1):  # a long window for slow machines, and a short one for brief bursts
+        length = min(total, round(seconds * recording.rate), _MOST_SAMPLES)
+        starts = np.linspace(0, total - length, min(_MOST_WINDOWS, 2 * total // max(length, 1))).astype(int)
+        windows = [recording.values[start : start + length] for start in starts]
+        # Where the voltage is off, a little hum or interference may be all there is.
+        spans = [np.fmax.reduce(np.fmax.reduce(w) - np.fmin.reduce(w)) if len(w) else 0 for w in windows]
+        large = [w for w, span in zip(windows, spans, strict=True) if span > 0.1 * np.fmax.reduce(spans)]
+        angles = [angle for window in large if (angle := strongest_angle(window, 3 * math.tau / length))]
+        if len(angles) > len(large) / 3:
+            found = float(np.quantile(angles, 0.5, method="lower")) * recording.rate / math.tau
+            return next((mains for mains in (50.0, 60.0) if abs(found - mains) <= 4), float(f"{found:.3g}"))
+    return None
+
+
+def moving_mean(values: np.ndarray, length: int) -> np.ndarray:
+    """The mean of the `length` rows around each row, or of the first or last `length` near an end."""
+    length = min(length, len(values))
+    sums = np.concatenate([np.zeros_like(values[:1], dtype=float), values.cumsum(axis=0)])
+    means = (sums[length:] - sums[:-length]) / length
+    return means[np.clip(np.arange(len(values)) - length // 2, 0, len(means) - 1)]
+
+
+def whole_cycles(values: np.ndarray, cycle: float) -> np.ndarray:
+    """(samples, channels) as (blocks, samples, channels), in blocks of one to three cycles without NaN."""
+    count = min(
+        (1, 2, 3), key=lambda count: round(abs(count * cycle - round(count * cycle)) / cycle / count, 2)
+    )
+    length = min(round(count * cycle), len(values))
+    blocks = values[: len(values) // length * length].reshape(-1, length, values.shape[1])
+    return blocks[np.isfinite(blocks).mean(axis=1).min(axis=1) > 0.7]
+
+
+class SteadyFit(NamedTuple):
+    """A waveform at its first sample."""
+
+    angle: float  # the frequency, in radians a sample
+    change: float  # of `angle` in one sample
+    offsets: np.ndarray  # (channels,)
+    phasors: np.ndarray  # (orders, channels, 2)
+    noise: float  # the variance of what the fit leaves
+    angle_variance: float
+    samples: int
+
+
+def steady_fit(values: np.ndarray, angle: float, orders: tuple[int, ...], ramp: bool = False) -> SteadyFit:
+    """Least squares of an offset and harmonics of one frequency near `angle`, by Gauss-Newton.
+
+    `values` is (samples, channels) without empty channels. An order past half the sampling rate gets zero.
+    """
+    rows = np.flatnonzero(np.isfinite(values).all(axis=1))
+    y, h = values[rows], np.array(orders)
+    shown = (h == 1) | ((h * angle < 0.95 * math.pi) & (4 * np.arange(len(h)) + 8 < len(rows)))
+    h = h[shown]
+    powers = np.stack([rows, rows * (rows - 1) / 2], axis=1)[:, : 1 + ramp]
+    rates = np.array([angle, 0.0])[: 1 + ramp]
+    for _ in range(5):
+        waves = np.exp(1j * np.outer(powers @ rates, h))
+        design = np.column_stack([np.ones(len(rows)), waves.real, -waves.imag])
+        inverse = np.linalg.pinv(design, rcond=1e-4)
+        weights = inverse @ y
+        phasors = weights[1 : len(h) + 1] + 1j * weights[len(h) + 1 :]
+        # Slopes along the rates, less what the linear weights can take up.
+        slopes = -((waves * h) @ phasors).imag.T[..., None] * powers
+        slopes = (slopes - design @ (inverse @ slopes)).reshape(-1, len(rates))
+        left = (y - design @ weights).T.ravel()
+        solver = np.linalg.pinv(slopes)
+        move = solver @ left
+        rates = rates + move / max(1, np.abs(powers @ move).max())
+    noise = left @ left / max(y.size - weights.size - len(rates), 1)
+    parts = np.zeros((len(orders), y.shape[1], 2))
+    parts[shown] = np.stack([phasors.real, phasors.imag], axis=-1)
+    change = rates[1] if ramp else 0.0
+    return SteadyFit(rates[0], change, weights[0], parts, noise, noise * solver[0] @ solver[0], len(rows))
