@@ -42,7 +42,7 @@ def save(flt: Filter, path: str | Path) -> None:
 
 def load(path: str | Path, into: Filter | None = None) -> Filter:
     """The built-in filter that the file describes, or `into` with the file's values set in it."""
-    document = read_document(Path(path))
+    document = _read(Path(path))
     try:
         if into is None:
             if document["system"] not in systems.names():
@@ -64,7 +64,7 @@ def load(path: str | Path, into: Filter | None = None) -> Filter:
 
 def saved_origin(path: str | Path) -> Origin:
     """The system, options and filter that the file names. The names are None for a filter of no system."""
-    document = read_document(Path(path))
+    document = _read(Path(path))
     origin = Origin(*(document.get(key, ...) for key in Origin._fields))
     if not all(map(isinstance, origin, (str | None, dict, str | None))):
         raise InputError(f"{path} is damaged: it does not say which filter it is for. Tune or save it again.")
@@ -76,7 +76,7 @@ def _weights(flt: nn.Module) -> dict[str, nn.Parameter]:
     return {name: weight for name, weight in flt.named_parameters() if id(weight) not in coordinates}
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> dict[str, Any]:
     try:
         document = json.loads(path.read_bytes())  # detects UTF-8, -16 and -32, with or without a mark
     except OSError as error:
