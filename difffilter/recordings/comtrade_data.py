@@ -15,7 +15,8 @@ from difffilter.recordings.text import decode_lines, quoted
 
 _STORED_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
 _NO_TIMESTAMP = 0xFFFFFFFF
-_BLOCK_VALUES = 2**18
+_PADDING = (0, 0x1A1A1A1A, 0xFFFFFFFF)
+_BLOCK_VALUES = 2**14
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def _ascii_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
         fields = text[number].split(",")
         if len(fields) < expected or "".join(fields[expected:]).strip(" \t\x1a"):
             raise InputError(
-                f"Line {number + 1} of the data has {len(fields)} fields where {expected} are expected. "
+                f"Line {number + 1} of the data has {len(fields)} fields between commas, not {expected}. "
                 "Mend it, or check that the CFG belongs to these data."
             )
         return fields[:used]
@@ -115,11 +116,9 @@ def _binary_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
     count = len(content) // layout.itemsize
     check_size(count, analog)
     table = np.frombuffer(content, layout, count)
-    # Files are padded to a block size, or made at full length beforehand, with one repeated byte.
-    if content[-1:] in (b"\0", b"\x1a", b"\xff") and table["number"][1:2].any():
-        table = table[: -(-len(content.rstrip(content[-1:])) // layout.itemsize)]
-    if content[len(table) * layout.itemsize :].strip(b"\0\x1a\xff\r\n"):
-        notes.append("The data end in part of a row, which was left out.")
+    table = table[: _count_without_padding(table["number"], header)]
+    if rest := content[len(table) * layout.itemsize :].strip(b"\0\x1a\xff\r\n"):
+        notes.append(f"The data end in {len(rest)} byte(s) that are no further row, and were left out.")
     check_length(len(table))
     numbers = table["number"].astype(float)
     increments = np.diff(numbers)
@@ -138,6 +137,20 @@ def _binary_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
         for index, column in enumerate(stored.T):
             _mend_16_bit(column, header, index, notes)
     return Rows(numbers, table["stamp"].astype(float), stored)
+
+
+def _count_without_padding(numbers: np.ndarray, header: Header) -> int:
+    """Files are padded to a block size, or made at full length beforehand. The sample numbers show where."""
+    if not numbers[1:2].any():
+        return len(numbers)  # the rows are not numbered
+    real = np.flatnonzero(~np.isin(numbers, _PADDING))
+    count = int(real[-1]) + 1 if len(real) else 0
+    declared = int(header.last_samples[-1])
+    if len(header.last_samples) == 1 and 1 < declared < count:
+        counted_up = (np.diff(numbers[:declared]) == 1).all()
+        if counted_up and not (np.diff(numbers[declared - 1 : count]) == 1).any():
+            return declared
+    return count
 
 
 def _mend_16_bit(column: np.ndarray, header: Header, index: int, notes: list[str]) -> None:

@@ -50,7 +50,7 @@ class _Lines:
     def peek(self, ahead: int = 0) -> list[str]:
         if self._next + ahead >= len(self._lines):
             return []
-        return [field.strip() for field in self._lines[self._next + ahead][1].split(",")]
+        return [field.strip() for field in self._lines[self._next + ahead][1].replace("\x1a", "").split(",")]
 
     def take(self, what: str) -> list[str]:
         fields = self.peek()
@@ -165,6 +165,8 @@ def _mended(lines: _Lines, details: dict[str, str], notes: list[str]) -> Iterato
     yield data_type
     what = "the time multiplier"
     multiplier = ".".join(filter(None, lines.take(what))) if lines.peek() else ""
+    if multiplier and not _is_number(multiplier):
+        notes.append(f"The time multiplier {quoted(multiplier)} is not a number, and was taken as 1.")
     yield repr(_number(multiplier)) if _is_number(multiplier) else "1"
 
 
@@ -173,7 +175,7 @@ def _squeezed(fields: list[str]) -> str:
 
 
 def _data_type(fields: list[str]) -> str | None:
-    name = _squeezed(fields).strip(",\x1a")
+    name = _squeezed(fields).strip(",")
     return name if name in _DATA_TYPES else None
 
 

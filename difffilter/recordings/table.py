@@ -1,7 +1,7 @@
 """Text tables (CSV) as oscilloscopes, loggers and spreadsheets save them."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +23,7 @@ from difffilter.recordings.table_layout import (
 )
 from difffilter.recordings.text import decode_lines, quoted
 
-_BLOCK_CELLS = 2**18
+_BLOCK_CELLS = 2**14
 _BLANK = ' \t,;|"\x1a\u00a0'
 _COMMENT = re.compile(r"# |#[A-Z]?[a-z]|//")
 _SETTING_NAME = re.compile(r"start|increment|comment|.*=.*", re.IGNORECASE)
@@ -113,23 +113,31 @@ def _data_rows(
 
 def _blocks(
     lines: list[str], numbers: np.ndarray, layout: Layout
-) -> Iterator[tuple[list[tuple[str, ...]], Callable[[int], str]]]:
+) -> Iterator[tuple[Sequence[Sequence[str]], Callable[[int], str]]]:
     """The cells column by column, a block of rows at a time, each with a function that names its rows."""
     size = max(1, _BLOCK_CELLS // layout.width)
     for start in range(0, len(lines), size):
-        rows = [split(line, layout.separator) for line in lines[start : start + size]]
 
         def place(row: int, start: int = start) -> str:
             return f"line {numbers[start + row]}"
 
-        for index, row in enumerate(rows):
-            too_long = len(row) > layout.width and filled_width(row) > layout.width
-            if too_long or (layout.separator == " " and len(row) < layout.width):
-                raise InputError(
-                    f"There are {len(row)} cells at {place(index)}, where other rows have {layout.width}. "
-                    f"Mend that line, or give {option('separator')}."
-                )
-        yield transposed(rows, layout.width), place
+        yield _cells(lines[start : start + size], layout, place), place
+
+
+def _cells(lines: list[str], layout: Layout, place: Callable[[int], str]) -> Sequence[Sequence[str]]:
+    separator, width = layout.separator, layout.width
+    joined = separator.join(lines)
+    if separator != " " and '"' not in joined and {line.count(separator) for line in lines} == {width - 1}:
+        cells = joined.split(separator)  # one split for the block is much faster than a list a row
+        return [cells[column::width] for column in range(width)]
+    rows = [split(line, separator) for line in lines]
+    for index, row in enumerate(rows):
+        if (len(row) > width and filled_width(row) > width) or (separator == " " and len(row) < width):
+            raise InputError(
+                f"There are {len(row)} cells at {place(index)}, where other rows have {width}. "
+                f"Mend that line, or give {option('separator')}."
+            )
+    return transposed(rows, width)
 
 
 def _columns(

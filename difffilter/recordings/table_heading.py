@@ -7,6 +7,7 @@ from itertools import pairwise
 from difffilter.recordings import labels
 from difffilter.recordings.cells import number
 from difffilter.recordings.clock import is_moment
+from difffilter.recordings.limits import check_size
 from difffilter.recordings.options import SECONDS_PER_UNIT
 from difffilter.recordings.table_layout import Layout, filled_width, is_value, split
 
@@ -39,6 +40,7 @@ def read_heading(lines: list[str], layout: Layout) -> Heading:
         [cell.strip() for cell in split(re.sub(r"^\s*[#%]+ *(?=\w)", "", line), layout.separator)]
         for line in lines[: layout.start]
     ]
+    check_size(0, max(map(filled_width, rows), default=0) - 1)
     if layout.separator == " ":
         rows = [_with_units_attached(row) for row in rows]
     names, units = _names_and_units(rows, layout)
@@ -51,7 +53,10 @@ def read_heading(lines: list[str], layout: Layout) -> Heading:
     ]
     settings += [[cell] for row in rows[-1:] for cell in row if "=" in cell]
     for label in layout.side_labels:
-        beside = [split(line, layout.separator)[label : label + 2] for line in lines[:_SIDE_ROWS]]
+        beside = [
+            split(line, layout.separator)[label : label + 2]
+            for line in lines[layout.start : layout.start + _SIDE_ROWS]
+        ]
         stated = {row[0].strip().lower(): row[1].strip() for row in beside if len(row) == 2}
         settings += [list(item) for item in stated.items()]
         if label + 4 < layout.width:

@@ -16,6 +16,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _MOST_HEADER_LINES = 1000
 _MOST_LINES_IN_A_CELL = 5
 _SAMPLED_CHARACTERS = 20_000
+_TOTAL = re.compile(r'"?(total|sum|mean|average)\b', re.IGNORECASE)
 _LONGEST_LINE = 100 * MAX_CHANNELS
 
 
@@ -83,10 +84,7 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
     separator = options.separator or (hint[1] if hint and hint[1] in _SEPARATORS else _separator(typical))
     rows = [split(line, separator) for line in typical]
     check_size(0, max(map(filled_width, rows), default=0))
-    head = [split(line, separator) for line in lines[:3]]
-    side_labels = [i for i, cell in enumerate(head[0][:-4]) if cell.strip().lower() == "record length"]
-    if not (side_labels and all(is_value("".join(row[3:4])) for row in head)):
-        side_labels = []
+    side_labels = _side_labels(lines, separator)
     beside = {label + offset for label in side_labels for offset in range(3)}
     valued = [
         index
@@ -95,7 +93,7 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
     ]
     if not valued:
         raise InputError(
-            "No column of numbers was found. The formats read are COMTRADE, CSV, WAV and NumPy; "
+            "No rows of numbers were found. The formats read are COMTRADE, CSV, WAV and NumPy; "
             f"for a table with an unusual separator, give {option('separator')}."
         )
     start, stop = _extent(lines, separator, valued, notes)
@@ -143,6 +141,16 @@ def _separator(lines: list[str]) -> str:
     return max(_SEPARATORS, key=merit)
 
 
+def _side_labels(lines: list[str], separator: str) -> list[int]:
+    """Where Tektronix's blocks begin: three columns of settings, then time and value."""
+    for line in lines[:_MOST_HEADER_LINES]:
+        if "record length" in line.lower():
+            row = split(line, separator)
+            starts = [index for index, cell in enumerate(row[:-4]) if cell.strip().lower() == "record length"]
+            return [index for index in starts if row[index + 3].strip() and not is_text(row[index + 4])]
+    return []
+
+
 def _extent(lines: list[str], separator: str, valued: list[int], notes: list[str]) -> tuple[int, int]:
     def cells(index: int) -> list[str]:
         row = split(lines[index], separator)
@@ -177,7 +185,9 @@ def _extent(lines: list[str], separator: str, valued: list[int], notes: list[str
         notes.append("The first row only counts the columns, and was taken for their names.")
         start += 1
     stop = len(lines)
-    while stop > start + 1 and len(lines) - stop < _MOST_HEADER_LINES and not is_data(stop - 1):
+    while stop > max(start + 1, len(lines) - _MOST_HEADER_LINES):
+        if is_data(stop - 1) and not _TOTAL.match(lines[stop - 1]):
+            break
         stop -= 1
     return start, stop
 
@@ -200,7 +210,10 @@ def _numbers_the_columns(cells: list[str]) -> bool:
 def _refuse_split_decimals(rows: list[list[str]]) -> None:
     """Without names to count, "12,05" may be two whole numbers or one with a decimal comma."""
     pairs = all(re.fullmatch(r"(-?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?(,|$))+", ",".join(row)) for row in rows)
-    if pairs and any(re.match(r"0[0-9]", cell) or row[0] == "-0" for row in rows for cell in row[1::2]):
+    fractions = [cell for row in rows for cell in row[1::2]]
+    padded = any(re.match(r"0[0-9]", cell) for cell in fractions)
+    signed = any(cell.startswith("-") for row in rows for cell in row[::2])
+    if pairs and (padded or signed or all(len(cell) == 1 for cell in fractions)):
         raise InputError(
             f"The comma in {','.join(rows[-1])[:40]!r} may be a separator or a decimal mark. "
             f"Give {option('separator')}: ',' if it separates, or ';' for one column with decimal commas."

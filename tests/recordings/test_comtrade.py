@@ -154,6 +154,17 @@ def test_a_cut_row_and_padding_are_left_out(tmp_path, kind):
         )
 
 
+@pytest.mark.parametrize("tail", [b"\x1a" * 70 + b"\r\n", b"Left over from an earlier file on the disk"])
+def test_bytes_after_the_last_row_are_not_samples(tmp_path, tail):
+    path = write_comtrade(tmp_path, cfg_text("BINARY"), dat_bytes(counts(), "BINARY") + tail)
+    assert_array_equal(read(path).values, scaled(counts()))
+
+
+def test_the_time_multiplier_before_end_of_file_marks(tmp_path):
+    cfg = cfg_text(rates=[(0, 40)]).replace("ASCII\r\n1", "ASCII\r\n2.5 \x1a\x1a\r\n ")
+    assert read(write_comtrade(tmp_path, cfg)).rate == 400
+
+
 @pytest.mark.parametrize("damaged", [b"\n3,2000,7,", b"\n3,", b"\n3,2000,x"])
 def test_a_damaged_row_is_named(tmp_path, damaged):
     with pytest.raises(InputError, match="Line 3 of the data"):

@@ -132,6 +132,17 @@ def test_layouts(load, layout):
     assert (recording.names, recording.units) == (names, units)
 
 
+def test_settings_beside_the_data_under_a_title_and_above_a_total(load):
+    recording = load("Bench 3\n" + LAYOUTS["settings beside"][0] + "Total,,,0.78,5,,,,,0.78,7\n")
+    assert_array_equal(recording.values, VALUES)
+    assert recording.units == VOLTS
+
+
+def test_negatives_and_digits_as_spreadsheets_show_them(load):
+    recording = load("t (s),a\n0,(1.5)\n1,2.5-\n2,\u22123.5\n3,\uff14.5\n")
+    assert_array_equal(recording.values[:, 0], [-1.5, -2.5, -3.5, 4.5])
+
+
 @settings(max_examples=80, deadline=None, derandomize=True, database=None)
 @given(
     values=st.lists(st.tuples(*[st.floats(-1e9, 1e9)] * 2), min_size=3, max_size=12),
@@ -174,6 +185,7 @@ def test_any_dialect_gives_the_same_numbers(
         ("t (s)\ta\n0\t1,250\n1\t2,500\n", "--decimal", {"decimal": ","}, [1.25, 2.5], 1),
         ("t (s);a\n0;1.250\n1;980\n", "--decimal", {"decimal": ","}, [1250, 980], 1),
         ("12,05\n-3,25\n4,5\n", "--separator", {"separator": ";", "rate": 5}, [12.05, -3.25, 4.5], 5),
+        ("12,5\n-3,2\n4,5\n", "--separator", {"separator": ",", "rate": 5}, [12, -3, 4], 5),
         ("a\n12,5\n-3,25\n4,5\n", "--decimal", {"decimal": ",", "rate": 5}, [12.5, -3.25, 4.5], 5),
         ("t (s)~a\n0~1.5\n1~2.5\n", "--separator", {"separator": "~"}, [1.5, 2.5], 1),
         ("day,a\n01/02/2024,1\n02/02/2024,3\n", "--date-order", {"date_order": "dmy"}, [1, 3], 1 / 86400),
