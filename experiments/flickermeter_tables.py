@@ -6,6 +6,7 @@ flickermeter_points.csv holds the dV/V in percent that must read 1: the largest 
 
 import argparse
 import csv
+import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy import signal
 
 from difffilter.errors import DifffilterWarning
 from difffilter.flickermeter import measure_flicker
@@ -21,6 +23,7 @@ from difffilter.flickermeter import measure_flicker
 TOLERANCE = {1: 0.08, 2: 0.08, 5: 0.05}
 SETTLING_SECONDS = 120
 PINST_SECONDS = 10
+SYNTHESIS_RATE = 4000
 
 
 class Point(NamedTuple):
@@ -41,9 +44,14 @@ def points() -> Iterator[Point]:
                     )
 
 
-def voltage(point: Point, rate: float) -> np.ndarray:
+def voltage(point: Point, rate: float, extra: int = 0) -> np.ndarray:
     """u = sin(2 pi f0 t) (1 + d/200 m(t)), with m a unit sine or square wave."""
-    seconds = SETTLING_SECONDS + (600 if point.table == 5 else PINST_SECONDS)
+    if rate < SYNTHESIS_RATE:  # square edges need the anti-aliasing filter that a real recorder has
+        factor = math.ceil(SYNTHESIS_RATE / rate)
+        taps = signal.firwin(40 * factor + 1, 1 / factor, window=("kaiser", 10.0))
+        # The filter's ends would read as flicker, so the signal runs on for a second and is cut.
+        return signal.resample_poly(voltage(point, factor * rate, 1), 1, factor, window=taps)[: -round(rate)]
+    seconds = extra + SETTLING_SECONDS + (600 if point.table == 5 else PINST_SECONDS)
     time = np.arange(round(seconds * rate)) / rate
     if point.table == 1:
         modulation = np.sin(2 * np.pi * point.modulation * time)

@@ -36,6 +36,11 @@ def test_points_of_the_standard(point):
     assert TABLES["reading"](point, 4000) == pytest.approx(1, abs=0.01)
 
 
+def test_fast_rectangular_modulation_at_400_hz():
+    point = next(point for point in POINTS if point[:4] == (2, 37, 120, 60))
+    assert TABLES["reading"](point, 400) == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.parametrize("rate", [250, 400, 960, 4000, 7999, 30707.244, 250_000])
 @pytest.mark.parametrize(
     ("mains", "hertz", "percent"), [(50, 100 / 3, 2.128), (60, 40, 4.393), (50, 1, 1.397)]
@@ -47,7 +52,7 @@ def test_any_sampling_rate(rate, mains, hertz, percent):
 
 
 def test_squaring_does_not_alias_at_a_low_rate():
-    # Squared at 250 Hz, the 208 Hz in the square of this tone would fold to 42 Hz, inside the band of the 60 Hz meter.
+    # At 250 Hz, the 208 Hz in the square of this tone would fold to 42 Hz, inside the band of the meter.
     def voltage(time):
         return modulated(time, 60, percent=0) + 0.3 * np.sin(2 * np.pi * 104 * time)
 
