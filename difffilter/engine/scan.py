@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from difffilter.engine import torch_loop
 from difffilter.engine.job import Job, Tensors, under_transforms
 from difffilter.engine.scalar.graph import GraphTooLarge
+from difffilter.engine.stepped import loop
 from difffilter.errors import CompileError, DifffilterWarning, InputError, unknown_name
 
 BACKENDS = ("auto", "fused", "torch", "torch-compile")
@@ -101,7 +101,7 @@ def _run(job: Job, backend: str) -> tuple[Tensors, Tensors]:
     if obstacle and backend == "fused":
         raise CompileError(f'The fused back end does not run {obstacle}. Use backend="torch".')
     if obstacle or backend in ("torch", "torch-compile"):
-        return torch_loop.run(job, compiled=backend == "torch-compile")
+        return loop.run(job, compiled=backend == "torch-compile")
 
     from difffilter.engine.fused import runner  # loads LLVM, which the torch back end does without
 
@@ -115,7 +115,7 @@ def _run(job: Job, backend: str) -> tuple[Tensors, Tensors]:
         if not getattr(error, "reported", False):  # the tracer raises one error object for one step
             error.reported = True  # type: ignore[attr-defined]
             warnings.warn(f"{error} It runs on the slower torch back end.", DifffilterWarning, stacklevel=2)
-    return torch_loop.run(job)
+    return loop.run(job)
 
 
 def _obstacle_to_fusing(job: Job) -> str | None:

@@ -29,12 +29,10 @@ COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_
 LOGICAL = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
 # These carry the names they have in C's math.h.
 MATH: dict[str, Callable[..., Any]] = {
-    **{
-        name: getattr(np, name)
-        for name in ["sqrt", "fabs", "floor", "ceil", "trunc", "rint", "fmod", "exp", "expm1", "log", "log1p"]
-    },
-    **{name: getattr(np, name) for name in ["sin", "cos", "tan", "asin", "acos", "atan2", "pow"]},
-    **{name: getattr(np, name) for name in ["sinh", "cosh", "tanh", "asinh", "acosh", "atanh"]},
+    **{name: getattr(np, name) for name in ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "fmod")},
+    **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "pow")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan2")},
+    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
     "erf": math.erf,
     "erfc": math.erfc,
 }

@@ -21,15 +21,12 @@ Axes = int | Sequence[int] | None
 
 # Operations that only rearrange elements, with the positions of the arguments that hold the elements.
 MOVES: dict[str, tuple[int, ...]] = {
-    **dict.fromkeys(
-        ["cat", "stack", "clone", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "block_diag"], (0,)
-    ),
-    **dict.fromkeys(
-        ["index", "index_select", "gather", "take", "diagonal_copy", "expand_copy", "view_copy"], (0,)
-    ),
-    **dict.fromkeys(["select_backward", "slice_backward", "diagonal_backward"], (0,)),
-    **dict.fromkeys(["select_scatter", "slice_scatter", "diagonal_scatter"], (0, 1)),
-    **dict.fromkeys(["constant_pad_nd", "index_put"], (0, 2)),
+    **dict.fromkeys(("cat", "stack", "clone", "flip", "roll", "repeat", "expand_copy", "view_copy"), (0,)),
+    **dict.fromkeys(("tril", "triu", "diag_embed", "diagonal_copy", "block_diag"), (0,)),
+    **dict.fromkeys(("index", "index_select", "gather", "take"), (0,)),
+    **dict.fromkeys(("select_backward", "slice_backward", "diagonal_backward"), (0,)),
+    **dict.fromkeys(("select_scatter", "slice_scatter", "diagonal_scatter"), (0, 1)),
+    **dict.fromkeys(("constant_pad_nd", "index_put"), (0, 2)),
     "index_copy": (0, 3),
 }
 
@@ -125,6 +122,10 @@ def _softmax(values: Sequence[Node]) -> list[Node]:
 
 def _total(values: Sequence[Node]) -> Any:
     return functools.reduce(operator.add, values, 0.0)
+
+
+def _mean(values: Sequence[Node]) -> Node:
+    return _total(values) / len(values)
 
 
 def _extreme(values: Sequence[Node], pick: Callable[[Node, Node], Node]) -> Node:
@@ -231,6 +232,19 @@ def _scaled_sum(bias: np.ndarray, a: np.ndarray, b: np.ndarray, beta: float = 1,
     return each(lambda c, product: c * beta + product * alpha, bias, a @ b)
 
 
+def _variance(x: np.ndarray, dim: Axes = None, correction: float | None = None, keepdim: bool = False) -> Any:
+    """Some overloads give `unbiased` in place of `correction`, which means the same as a number."""
+    if isinstance(dim, bool):
+        dim, correction = None, dim
+
+    def of(values: Sequence[Node]) -> Node:
+        mean = _mean(values)
+        squares = [(value - mean) * (value - mean) for value in values]
+        return _total(squares) / (len(values) - (1 if correction is None else correction))
+
+    return _reduce(of, x, dim)
+
+
 def _cross(a: np.ndarray, b: np.ndarray, dim: int = -1) -> np.ndarray:
     return np.roll(a, -1, dim) * np.roll(b, 1, dim) - np.roll(a, 1, dim) * np.roll(b, -1, dim)
 
@@ -241,7 +255,12 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "trace": np.trace,
     "linalg_cross": _cross,
     "sum": _reduction(_total),
-    "mean": _reduction(lambda values: _total(values) / len(values)),
+    "mean": _reduction(_mean),
+    "var": _variance,
+    "var_mean": lambda x, dim=None, *args, **options: (
+        _variance(x, dim, *args, **options),
+        _reduce(_mean, x, dim),
+    ),
     "prod": _reduction(math.prod),
     "any": _reduction(lambda values: _total([x.apply("ne", 0) for x in values]) > 0),
     "all": _reduction(lambda values: _total([x.apply("eq", 0) for x in values]) < 1),

@@ -157,6 +157,9 @@ class Tracer(PlainDispatchMode):
             raise Unsupported("under torch.no_grad or in a custom autograd.Function")
         if any(tensor.is_complex() for tensor in tensors):
             raise Unsupported("complex numbers")
+        if func.namespace == "prims":  # what torch's reference decompositions come down to
+            with self:
+                return func.impl_aten(*args, **kwargs)
         if name == "copy_":
             self.write(args[0], lowering.cast(self.read(args[1]), args[1].dtype, args[0].dtype))
             return func(*args, **kwargs)

@@ -1,4 +1,4 @@
-"""The torch back end: the step under `vmap`, in a Python loop. Any device, any operation."""
+"""The loop of the torch back end. It takes any device and any operation, and never waits for the device."""
 
 import dataclasses
 import math
@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from difffilter._checks import has_values
-from difffilter.engine import tape
 from difffilter.engine.job import Job, Tensors, under_transforms
+from difffilter.engine.stepped import runs_last, tape
 from difffilter.errors import InputError
 
 # Below this many run-steps the autograd graph is small, and recomputing it would only cost time.
 RECOMPUTE_ABOVE = 50_000
-RECORD_ABOVE = 8  # steps; recording costs about as much as this many
+RECORD_ABOVE = 16  # steps; recording costs about as much as this many
 
 _compiled: dict[str, Callable[..., Tensors]] = {}  # by the code of the recorded step
 
@@ -62,21 +62,61 @@ def _with_stand_in(job: Job, diverged: Tensor) -> Job:
 
 
 def _loop(job: Job, compiled: bool) -> tuple[Tensors, Tensors]:
+    """In here the runs are the last axis of every tensor."""
     axes, carried = len(job.batch), len(job.state)
 
-    def by_run(tensor: Tensor) -> Tensor:
+    def runs_to_end(tensor: Tensor, may_be_shared: bool = False) -> Tensor:
         event = tensor.shape[axes:]
-        return tensor.expand((*job.batch, *event)).reshape((job.runs, *event))
+        if may_be_shared and math.prod(tensor.shape[:axes]) == 1:
+            return tensor.reshape((*event, 1))
+        return tensor.expand((*job.batch, *event)).reshape((job.runs, *event)).movedim(0, -1).contiguous()
 
-    shared = [math.prod(t.shape[:axes]) == 1 for t in job.constants]
-    constants = [
-        t.reshape(t.shape[axes:]) if one else by_run(t) for t, one in zip(job.constants, shared, strict=True)
+    def runs_to_front(tensor: Tensor) -> Tensor:
+        return tensor.movedim(-1, 0).reshape((*job.batch, *tensor.shape[:-1])).contiguous()
+
+    constants = [runs_to_end(t, may_be_shared=True) for t in job.constants]
+    state: Tensors = [runs_to_end(t) for t in job.state]
+    sample = [runs_to_end(t.select(axes, 0)) for t in job.inputs]
+    step, fixed, replayed = _batched_step(job, constants, [*state, *sample], compiled)
+
+    def run_chunk(*tensors: Tensor) -> Tensors:
+        """From the fixed tensors, the state and a chunk of the inputs, the state and the outputs."""
+        own_fixed, rest = tensors[: len(fixed)], tensors[len(fixed) :]
+        state, outputs = rest[:carried], []
+        for sample in zip(*(runs_to_end(t).unbind() for t in rest[carried:]), strict=True):
+            results = step(*own_fixed, *(t.contiguous() for t in state), *sample)
+            state = results[:carried]
+            outputs.append(results[carried:])
+        return [*state, *(runs_to_front(torch.stack(series)) for series in zip(*outputs, strict=True))]
+
+    recompute = replayed and job.runs * job.steps > RECOMPUTE_ABOVE
+    chunks = []
+    for inputs in zip(*(t.split(math.isqrt(job.steps), dim=axes) for t in job.inputs), strict=True):
+        tensors = (*fixed, *state, *inputs)
+        results = _Recomputed.apply(run_chunk, *tensors) if recompute else run_chunk(*tensors)
+        state = results[:carried]
+        chunks.append(results[carried:])
+    return [runs_to_front(t) for t in state], [
+        torch.cat(pieces, dim=axes) for pieces in zip(*chunks, strict=True)
     ]
-    batched = torch.vmap(job.step, in_dims=([None if one else 0 for one in shared], 0, 0))
 
-    def direct(arguments: Tensors) -> Tensors:
+
+def _batched_step(
+    job: Job, constants: Tensors, example: Tensors, compiled: bool
+) -> tuple[Callable[..., Tensors], Tensors, bool]:
+    """`step(*fixed, *state, *sample) -> [*state, *outputs]`, those fixed tensors, and whether it is a tape."""
+    count, carried = len(constants), len(job.state)
+
+    def one_run(arguments: Tensors) -> Tensors:
+        own, rest = list(arguments[:count]), list(arguments[count:])
+        state, outputs = job.step(own, rest[:carried], rest[carried:])
+        return [*state, *outputs]
+
+    def under_vmap(arguments: Tensors) -> Tensors:
+        shared = [t[..., 0] if t.shape[-1] == 1 else t for t in constants]
+        in_dims = [None if t.shape[-1] == 1 else -1 for t in constants] + [-1] * len(arguments)
         try:
-            state, outputs = batched(constants, list(arguments[:carried]), list(arguments[carried:]))
+            return torch.vmap(one_run, in_dims=(in_dims,), out_dims=-1)([*shared, *arguments])
         except RuntimeError as error:
             if "vmap" not in str(error):
                 raise
@@ -84,39 +124,27 @@ def _loop(job: Job, compiled: bool) -> tuple[Tensors, Tensors]:
                 "The step cannot be run on a batch. Build vectors with torch.stack, choose with torch.where, "
                 f"and draw no random numbers in it. Torch says: {error}"
             ) from error
-        return [*state, *outputs]
 
-    state: Tensors = [by_run(t) for t in job.state]
-    recorded = None
-    if (compiled or job.steps > RECORD_ABOVE) and not under_transforms():
-        recorded = tape.record(direct, [*state, *(by_run(t.select(axes, 0)) for t in job.inputs)])
-    fixed = recorded.fixed if recorded else []
-    step = (lambda *arguments: direct(arguments)) if recorded is None else recorded.replay
-    if recorded and compiled:
-        step = _compiled.setdefault(recorded.replay.code, torch.compile(recorded.replay, dynamic=False))
+    if (job.steps <= RECORD_ABOVE and not compiled) or under_transforms():
+        return lambda *arguments: under_vmap(arguments), [], False
+    recording = tape.record(under_vmap, example)  # also proves that the step never looks at a run's values
+    if recording is None:
+        return lambda *arguments: under_vmap(arguments), [], False
+    single = tape.record(one_run, [t[..., 0] for t in (*constants, *example)]) if job.runs > 1 else None
+    if single is not None and runs_last.supports(single):
 
-    def run_chunk(*tensors: Tensor) -> Tensors:
-        """From the fixed tensors, the state and a chunk of the inputs, the state and the outputs."""
-        own_fixed, rest = tensors[: len(fixed)], tensors[len(fixed) :]
-        state, outputs = rest[:carried], []
-        for sample in zip(*(by_run(t).unbind(1) for t in rest[carried:]), strict=True):
-            results = step(*own_fixed, *(t.contiguous() for t in (*state, *sample)))
-            state = results[:carried]
-            outputs.append(results[carried:])
-        return [*state, *(torch.stack(series, dim=1) for series in zip(*outputs, strict=True))]
+        def rearranged(arguments: Tensors) -> Tensors:
+            results = runs_last.run(single, [*constants, *arguments])
+            return [t.expand(*t.shape[:-1], job.runs) if t.shape[-1] == 1 else t for t in results]
 
-    recompute = recorded and job.runs * job.steps > RECOMPUTE_ABOVE
-    chunks = []
-    for inputs in zip(*(t.split(math.isqrt(job.steps), dim=axes) for t in job.inputs), strict=True):
-        tensors = (*fixed, *state, *inputs)
-        results = _Recomputed.apply(run_chunk, *tensors) if recompute else run_chunk(*tensors)
-        state = results[:carried]
-        chunks.append(results[carried:])
-    series = [torch.cat(pieces, dim=1) for pieces in zip(*chunks, strict=True)]
-    return (
-        [t.reshape((*job.batch, *t.shape[1:])) for t in state],
-        [t.reshape((*job.batch, *t.shape[1:])) for t in series],
-    )
+        recording = tape.record(rearranged, example) or recording
+    recorded = recording.tape()
+    if not compiled:
+        return recorded.replay.forward, recorded.fixed, True
+    code = recorded.replay.code
+    if code not in _compiled:
+        _compiled[code] = torch.compile(recorded.replay, dynamic=False)
+    return _compiled[code], recorded.fixed, True
 
 
 class _Recomputed(torch.autograd.Function):

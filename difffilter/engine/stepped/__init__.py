@@ -1,0 +1,1 @@
+"""The torch back end: a Python loop over time, with the batch inside each torch operation."""

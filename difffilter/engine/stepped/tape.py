@@ -1,0 +1,143 @@
+"""A batched step, recorded once as the ATen operations that it comes down to.
+
+Replaying these skips the Python of the step, `vmap` and the Jacobian transforms, leaves out whatever no
+result needs, and does once whatever is the same at every sample.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.utils import _pytree as pytree
+from torch.utils._python_dispatch import _get_current_dispatch_mode
+
+from difffilter.engine.dispatch import PlainDispatchMode, memory_of, tensors_in
+from difffilter.engine.job import Tensors
+
+
+@dataclass(frozen=True)
+class Tape:
+    """`replay(*fixed, *arguments)` gives the function's results, for contiguous arguments."""
+
+    replay: fx.GraphModule
+    fixed: list[Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    function: Any
+    args: Any
+    kwargs: dict
+    result: Any
+    reads: list[Tensor]
+
+    @property
+    def changed(self) -> list[Tensor]:
+        """The arguments that it overwrites."""
+        schema = getattr(self.function, "_schema", None)
+        return tensors_in((self.args[0], self.kwargs)) if schema and schema.is_mutable else []
+
+
+class _Recorder(PlainDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations: list[Operation] = []
+        self.replayable = True
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.ops.aten.lift_fresh.default:
+            func = torch.ops.aten.lift_fresh_copy.default
+        # Replay would differentiate what torch.no_grad or a custom autograd.Function hides.
+        self.replayable &= torch.is_grad_enabled() or func.is_view
+        self.replayable &= torch.Tag.nondeterministic_seeded not in func.tags
+        result = func(*args, **(kwargs or {}))
+        self.operations.append(Operation(func, args, kwargs or {}, result, tensors_in((args, kwargs))))
+        return result
+
+
+def as_one_operation(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """While recording: `function(*tensors)`, noted whole so that its own derivative is kept."""
+    recorder: Any = _get_current_dispatch_mode()
+    with torch._C._DisableTorchDispatch():
+        result = function(*tensors)
+    recorder.operations.append(Operation(function, tensors, {}, result, list(tensors)))
+    return result
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The operations that `results` need, apart from those that do not depend on `arguments`.
+
+    Those have been done once: `known` holds their results, by the id of the tensor that was recorded.
+    """
+
+    arguments: Tensors
+    operations: list[Operation]
+    results: Tensors
+    known: dict[int, Tensor]
+
+    def outside(self) -> dict[int, Tensor]:
+        """Every other tensor that the operations read, by the id of the tensor that was recorded."""
+        made = {
+            id(t) for t in (*self.arguments, *(t for op in self.operations for t in tensors_in(op.result)))
+        }
+        read = (*(t for op in self.operations for t in op.reads), *self.results)
+        return {id(t): self.known.get(id(t), t) for t in read if id(t) not in made}
+
+    def tape(self) -> Tape:
+        outside = self.outside()
+        graph = fx.Graph()
+        keys = [*outside, *map(id, self.arguments)]
+        nodes = {key: graph.placeholder(f"argument{i}") for i, key in enumerate(keys)}
+        for op in self.operations:
+            args, kwargs = pytree.tree_map_only(Tensor, lambda t: nodes[id(t)], (op.args, op.kwargs))
+            node = graph.call_function(op.function, tuple(args), kwargs)
+            if isinstance(op.result, Tensor):
+                nodes[id(op.result)] = node
+            else:
+                for i, tensor in enumerate(op.result or ()):
+                    nodes[id(tensor)] = graph.call_function(operator.getitem, (node, i))
+        graph.output([nodes[id(tensor)] for tensor in self.results])
+        return Tape(fx.GraphModule(torch.nn.Module(), graph), list(outside.values()))
+
+
+def record(function: Callable[[Tensors], Tensors], arguments: Tensors) -> Recording | None:
+    """None if replaying would not be faithful."""
+    arguments = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in arguments]
+    with torch.enable_grad(), _Recorder() as recorder:
+        results = function(arguments)
+    if not recorder.replayable:
+        return None
+    operations = _needed(recorder.operations, results)
+
+    overwritten = (
+        t for op in operations for t in op.changed if torch.Tag.inplace_view not in op.function.tags
+    )
+    varying = {memory_of(t) for t in (*arguments, *overwritten)}
+    each_time = []
+    known: dict[int, Tensor] = {}  # computed again outside the recorder, so that autograd sees it
+    for op in operations:
+        if any(memory_of(t) in varying for t in (*op.reads, *tensors_in(op.result))):
+            varying.update(memory_of(t) for t in tensors_in(op.result))
+            each_time.append(op)
+        else:
+            args, kwargs = pytree.tree_map_only(Tensor, lambda t: known.get(id(t), t), (op.args, op.kwargs))
+            again = tensors_in(op.function(*args, **kwargs))
+            known.update(zip(map(id, tensors_in(op.result)), again, strict=True))
+    return Recording(arguments, each_time, results, known)
+
+
+def _needed(operations: Sequence[Operation], results: Tensors) -> list[Operation]:
+    tensors, memories = {id(t) for t in results}, {memory_of(t) for t in results}
+    needed = []
+    for op in reversed(operations):
+        if any(id(t) in tensors for t in tensors_in(op.result)) or any(
+            memory_of(t) in memories for t in op.changed
+        ):
+            needed.append(op)
+            tensors.update(map(id, op.reads))
+            memories.update(map(memory_of, op.reads))
+    return needed[::-1]
