@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from difffilter.errors import DifffilterWarning as DifffilterWarning
     from difffilter.errors import InputError as InputError
     from difffilter.export import export_c as export_c
+    from difffilter.estimation import Estimates as Estimates
+    from difffilter.estimation import estimate as estimate
     from difffilter.filters.base import Filter as Filter
     from difffilter.filters.cascade import Cascade as Cascade
     from difffilter.filters.differential_algebraic import DAEKalmanFilter as DAEKalmanFilter
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from difffilter.storage import load as load
     from difffilter.storage import save as save
     from difffilter.systems.ship_dc import ship_error_indexes as ship_error_indexes
+    from difffilter.systems.gaussian_scenario import GaussianScenario as GaussianScenario
     from difffilter.systems.system import Quantity as Quantity
     from difffilter.systems.system import Runs as Runs
     from difffilter.systems.system import System as System
@@ -53,6 +56,8 @@ _HOMES = {
     "InputError": "errors",
     "jacobian": "engine",
     "export_c": "export",
+    "Estimates": "estimation",
+    "estimate": "estimation",
     "Filter": "filters.base",
     "ExtendedKalmanFilter": "filters.extended",
     "DAEKalmanFilter": "filters.differential_algebraic",
@@ -83,6 +88,7 @@ _HOMES = {
     "save": "storage",
     "systems": "systems",
     "ship_error_indexes": "systems.ship_dc",
+    "GaussianScenario": "systems.gaussian_scenario",
     "Quantity": "systems.system",
     "Runs": "systems.system",
     "System": "systems.system",

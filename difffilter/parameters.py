@@ -77,11 +77,11 @@ class Parameter(nn.Module):
         value = bound(id(self))
         if value is not None:
             return value
-        raw = bound((id(self), "raw"), self.raw)
-        raw = torch.where(self.frozen, raw.detach(), raw)
-        return self._value_of(
-            torch.where(raw < self.lower, self.lower, raw.where(~(raw > self.upper), self.upper))
-        )
+        raw = bound((id(self), "raw"))
+        if raw is None:  # an optimiser of the user's may have stepped past a bound
+            raw = torch.where(self.raw > self.upper, self.upper, self.raw)
+            raw = torch.where(raw < self.lower, self.lower, raw)
+        return self._value_of(torch.where(self.frozen, raw.detach(), raw))
 
     def entries(self) -> Tensor:
         """The natural value of each coordinate, (..., k)."""
@@ -432,5 +432,8 @@ def tunables(module: nn.Module) -> dict[str, Parameter]:
 
 
 def candidates(raws: Mapping[Parameter, Tensor]) -> AbstractContextManager[None]:
-    """Within this context, each parameter takes the given coordinates, (..., k), and is itself unchanged."""
+    """Within this context, each parameter takes the given coordinates, (..., k), and is itself unchanged.
+
+    The coordinates are taken as they are, even outside the bounds.
+    """
     return bind({(id(parameter), "raw"): raw for parameter, raw in raws.items()})

@@ -18,6 +18,13 @@ from difffilter.parameters import tunables
 from difffilter.systems.system import Origin
 
 FORMAT, VERSION = "difffilter-params", 1
+_FIELDS: dict[str, Any] = {
+    "system": str | None,
+    "options": dict,
+    "filter": str | None,
+    "values": dict,
+    "weights": dict,
+}
 
 
 def save(flt: Filter, path: str | Path) -> None:
@@ -65,10 +72,7 @@ def load(path: str | Path, into: Filter | None = None) -> Filter:
 def saved_origin(path: str | Path) -> Origin:
     """The system, options and filter that the file names. The names are None for a filter of no system."""
     document = _read(Path(path))
-    origin = Origin(*(document.get(key, ...) for key in Origin._fields))
-    if not all(map(isinstance, origin, (str | None, dict, str | None))):
-        raise InputError(f"{path} is damaged: it does not say which filter it is for. Tune or save it again.")
-    return origin
+    return Origin(*(document[key] for key in Origin._fields))
 
 
 def _weights(flt: nn.Module) -> dict[str, nn.Parameter]:
@@ -90,6 +94,9 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} has format version {document.get('version')!r}, and this release reads version "
             f"{VERSION}. Upgrade difffilter."
         )
+    for key, kind in _FIELDS.items():
+        if not isinstance(document.get(key, ...), kind):
+            raise InputError(f'{path} is damaged: "{key}" is missing or of the wrong type. Save it again.')
     return document
 
 

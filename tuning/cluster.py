@@ -1,4 +1,4 @@
-"""Where tasks run: in this process, or on Dask workers. Results come in order, and are the same either way."""
+"""Where tasks run: in this process, or on Dask workers. The results are the same either way."""
 
 import functools
 import logging

@@ -13,7 +13,7 @@ from tuning.measures import Measure
 
 
 class Custom(Measure):
-    """The mean over runs of `function(out, run)`. It needs whole series, so it is not folded into the scan."""
+    """The mean over runs of `function(out, run)`. It needs whole series, so they are stored."""
 
     size = 2
 

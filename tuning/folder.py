@@ -2,13 +2,14 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from difffilter import InputError
 from tuning.journal import Journal
+from tuning.problem import Problem
 
 JOURNAL = "journal.jsonl"
 RESULTS = (
@@ -43,14 +44,27 @@ class Folder:
             raise InputError(f"{self.path} holds earlier results. Choose another folder, or {choices}.")
 
     @contextmanager
-    def journal(self, settings: dict[str, Any]) -> Iterator[Journal]:
+    def journal(self, settings: dict[str, Any], problems: Sequence[Problem]) -> Iterator[Journal]:
         """Earlier results stay until the block succeeds. Then those that it did not replace are removed."""
-        yield Journal(self.path and self.path / JOURNAL, settings, self._resume)
-        if self.path is not None:
-            for file, before in self._earlier.items():
-                now = file.stat() if file.exists() else None
-                if now and (now.st_ino, now.st_mtime_ns) == (before.st_ino, before.st_mtime_ns):
-                    file.unlink()
+        if self.path is None:
+            yield Journal()
+            return
+        identity = {
+            "the starting values": [problem.space.natural(problem.space.start) for problem in problems],
+            "the bounds": [[problem.space.lower, problem.space.upper] for problem in problems],
+            "the fingerprint of the model and its runs": [problem.fingerprint() for problem in problems],
+        }
+        journal = Journal(self.path / JOURNAL, settings | identity, self._resume)
+        try:
+            yield journal
+        except InputError:
+            if not self._earlier and journal.length < 2:  # a job that could not start need not be resumed
+                (self.path / JOURNAL).unlink()
+            raise
+        for file, before in self._earlier.items():
+            now = file.stat() if file.exists() else None
+            if now and (now.st_ino, now.st_mtime_ns) == (before.st_ino, before.st_mtime_ns):
+                file.unlink()
 
 
 @contextmanager

@@ -36,7 +36,7 @@ class Journal:
     """A line of settings, then a line for each answer; each is JSON, [checksum, content]."""
 
     def __init__(self, path: Path | None = None, settings: Any = None, resume: bool = False) -> None:
-        self._path = path
+        self._path, self.length = path, 0
         self._recorded: deque[Any] = deque()
         if path is None:
             return
@@ -54,8 +54,10 @@ class Journal:
     def recall(self, compute: Callable[[], Any]) -> Any:
         """The next recorded answer, or else `compute()`, recorded. Arrays come back as lists either way."""
         if self._recorded:
+            self.length += 1
             return self._recorded.popleft()
         answer = plain(compute())
+        self.length += 1
         if self._path is not None:
             with self._path.open("a", encoding="utf-8", newline="") as file:
                 file.write(_line(answer))

@@ -66,7 +66,6 @@ class Scoring:
             )
         self._window = self.loss.window or (system.score_from, None)
         self.name = self.kind if isinstance(self.kind, str) else getattr(self.kind, "__name__", "custom")
-        self.is_score = self.kind == system.metric and self.loss.weights is None
 
     def window(self, steps: int) -> range:
         first, stop = self._window
@@ -96,10 +95,18 @@ class Scoring:
         return {"score": errors, "nees": NEES(errors.truth, required=False), "nis": NIS(required=False)}
 
     @property
-    def unit(self) -> str:
-        if self.kind == "nll":
-            return "nats/sample"
-        return unit_of(self._weighted()) if self.kind in ("rmse", "mae") else ""
+    def units(self) -> dict[str, str]:
+        """Of the loss, the score and each quantity."""
+        loss = _unit_of(self._weighted()) if self.kind in ("rmse", "mae") else ""
+        own = {quantity.name: quantity.unit for quantity in self.quantities}
+        return {
+            **own,
+            "loss": "nats/sample" if self.kind == "nll" else loss,
+            "score": _unit_of(self.quantities),
+        }
+
+    def settings(self) -> dict[str, Any]:
+        return {"loss": self.name, "weights": self.loss.weights, "window": self._window}
 
     def _weighted(self) -> list[Quantity]:
         weights, quantities = self.loss.weights, self.quantities
@@ -115,7 +122,7 @@ class Scoring:
         return [quantity for quantity in quantities if quantity.weight]
 
 
-def unit_of(quantities: Sequence[Quantity]) -> str:
+def _unit_of(quantities: Sequence[Quantity]) -> str:
     """Of a weighted sum: the unit that its parts share, if they do."""
     units = {quantity.unit for quantity in quantities if quantity.weight}
     return units.pop() if len(units) == 1 else ""

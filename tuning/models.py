@@ -59,9 +59,7 @@ def find_object(reference: str) -> Any:
     """What "file.py:name" names. This runs the file."""
     file, _, name = reference.rpartition(":")
     if not file.endswith(".py") or not name.isidentifier():
-        raise InputError(
-            f"Cannot use {reference!r}; expected a file and a name in it, as in my_model.py:system."
-        )
+        raise InputError(f"Cannot use {reference!r}; expected FILE.py:NAME, as in my_model.py:system.")
     module = _run_file(Path(file))
     if not hasattr(module, name):
         offered = [

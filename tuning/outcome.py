@@ -63,7 +63,7 @@ class Tuned:
     def verdict(self) -> str:
         name, unit = self.settings["loss"], f" {self.units['loss']}".rstrip()
         before, after = self.baseline.loss.value, self.tuned.loss.value
-        where = f"{self.settings['tested_on']} of {self.settings['scenario']}"
+        where = self.settings["tested_on"]
         if all(value.before == value.after for value in self.values.values()):
             return (
                 f"Nothing beat the starting values on validation, so they are kept: {name} is "

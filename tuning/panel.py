@@ -26,7 +26,7 @@ class Panel:
         self.stores_series = any(isinstance(measure, Custom) for measure in measures.values())
 
     def sums(self, flt: Filter, runs: Runs, spans: Sequence[range], backend: str = "auto") -> Tensor:
-        """(..., runs, spans, size). `spans` are equally long stretches of samples that follow each other."""
+        """(..., runs, spans, size). `spans` are separate stretches of samples, which alone count."""
         sums: dict[str, Tensor] = {}
         folded = {name: m for name, m in self.measures.items() if not isinstance(m, Custom)}
         if folded:
@@ -73,17 +73,17 @@ def _folded(
 
     def terms(outputs: Outputs, sample: Sample) -> Tensor:
         row = torch.cat([measure.terms(outputs, sample) for measure in measures.values()])
-        return torch.where(sample["spans"][:, None] > 0, row, 0).flatten()
+        return torch.cat([row.where(sample["span"] == number + 1, 0) for number in range(len(spans))])
 
-    signals["spans"] = _masks(spans, runs.y)
+    signals["span"] = _span_numbers(spans, runs.y)
     sums, status = accumulate(flt, runs.y, runs.u, signals, terms, len(spans) * sum(sizes), backend=backend)
-    parts = sums.unflatten(-1, (len(spans), -1)).flip(-2).split(sizes, dim=-1)
+    parts = sums.unflatten(-1, (len(spans), -1)).split(sizes, dim=-1)
     return {name: m.rescaled(p, runs) for (name, m), p in zip(measures.items(), parts, strict=True)}, status
 
 
-def _masks(spans: Sequence[range], y: Tensor) -> Tensor:
-    """(time, spans), last span first. The columns are shifted views of one vector, to spare memory."""
-    steps, last = y.shape[1], spans[-1]
-    mask = y.new_zeros(steps + len(last) * (len(spans) - 1))
-    mask[last.start : last.stop] = 1
-    return mask.unfold(0, steps, len(last)).T
+def _span_numbers(spans: Sequence[range], y: Tensor) -> Tensor:
+    """(time, 1): the span that each sample is in, counted from 1, or 0."""
+    numbers = y.new_zeros(y.shape[1], 1)
+    for number, span in enumerate(spans, 1):
+        numbers[span.start : span.stop] = number
+    return numbers

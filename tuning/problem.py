@@ -1,6 +1,6 @@
 """A filter, its runs and its loss: sums and gradients for a batch of points, a chunk of runs at a time."""
 
-import copy
+import dataclasses
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -53,16 +53,18 @@ class Problem:
         )
         return [Task(panel, points, part, chunk) for chunk in chunks]
 
-    def _runs(self, task: Task) -> tuple[Runs, list[range]]:
+    def runs_of(self, task: Task) -> tuple[Runs, list[range]]:
+        """The chunk's runs, up to the last sample that counts, and the spans that count."""
         runs = self.source.runs(task.chunk, keep=task.part.stream != TEST and task.part.first == 0)
         if runs.y.shape[1] != self.steps:
             raise InputError(f"Scenario {self.source.name} must give runs of one length on every call.")
         spans = self.source.spans(task.part.stream, self.window)
-        return runs, spans
+        series = {name: None if s is None else s[:, : spans[-1].stop] for name, s in vars(runs).items()}
+        return Runs(**series), spans  # type: ignore[arg-type]
 
     def _sums(self, task: Task, points: Tensor) -> Iterator[Tensor]:
         """(some points, runs, spans, columns) for each pass. `points` is (points, 1 or runs, coordinates)."""
-        runs, spans = self._runs(task)
+        runs, spans = self.runs_of(task)
         lanes = CHUNK_SAMPLES // self.steps if task.panel.stores_series else LANES
         for some in points.split(max(lanes // len(runs), 1)):
             with self.space.at(some):
@@ -122,17 +124,30 @@ class Problem:
             totals = torch.cat([sums.sum(dim=(1, 2)) for sums in self._sums(task, points)])
             costs = task.panel.cost(totals if known is None else known + (totals - totals.detach()))
             if not costs.requires_grad:
-                raise InputError(
-                    "The loss has no gradient with respect to any tunable. Use the method optuna."
-                )
+                raise InputError("The loss has no gradient in any tunable. Use the method optuna.")
             (slopes,) = torch.autograd.grad(costs.sum(), points, materialize_grads=True)
         return costs.detach().numpy(), slopes.numpy()
 
+    def settings(self) -> dict[str, Any]:
+        return {
+            "system": self.system.name,
+            "plant": dict(self.system.options),
+            "scenario": self.source.name,
+            "options": dict(self.source.options),
+            "metric": self.scoring.metric,
+            **self.scoring.settings(),
+        }
+
+    def fingerprint(self) -> str:
+        """Two figures that change with the model or its runs, so that a job is not resumed on another."""
+        part = self.source.part(TEST, 8)
+        totals = self.tally(self.assessing, self.space.start[None], part).sum(dim=(0, 1))
+        return f"{self.source.runs(part).y.abs().nansum():.9g}/{self.assessing.value(totals):.6g}"
+
     def on(self, source: Source) -> "Problem":
         """The same filter and loss on other runs."""
-        other = Problem(self.system, self.filter, source, self.scoring.loss)
-        other.space = copy.copy(self.space)
-        return other
+        scoring = self.scoring
+        return Problem(self.system, self.filter, source, dataclasses.replace(scoring.loss, kind=scoring.kind))
 
 
 def checked_device(device: str | torch.device) -> torch.device:

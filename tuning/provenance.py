@@ -1,7 +1,8 @@
 """What is needed to repeat a job: its command and the versions that ran it."""
 
+import inspect
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from importlib.metadata import version
 from typing import Any
@@ -11,12 +12,14 @@ from difffilter import __version__
 command_line: ContextVar[str | None] = ContextVar("command_line", default=None)  # set by the commands
 
 
-def provenance(function: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def provenance(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
     """From Python, the command is the call, in which an object appears as its type."""
-    shown = ", ".join(f"{name}={_shown(value)}" for name, value in arguments.items() if value is not None)
+    defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
+    texts = {name: _shown(arguments[name]) for name in defaults}
+    shown = ", ".join(f"{name}={text}" for name, text in texts.items() if text != repr(defaults[name]))
     packages = {name: version(name) for name in ("torch", "numpy", "llvmlite", "optuna")}
     return {
-        "command": command_line.get() or f"tuning.{function}({shown})",
+        "command": command_line.get() or f"tuning.{function.__name__}({shown})",
         "versions": {"difffilter": __version__, "python": platform.python_version(), **packages},
     }
 

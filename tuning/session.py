@@ -53,4 +53,5 @@ class Session:
         return costs
 
     def status(self) -> str:
-        return f"{self.problem.scoring.name} {self.loss_at(self.best_cost):.4g} {self.problem.scoring.unit}"
+        scoring = self.problem.scoring
+        return f"{scoring.name} {self.loss_at(self.best_cost):.4g} {scoring.units['loss']}"

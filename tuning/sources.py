@@ -1,5 +1,6 @@
 """Where runs come from: a scenario that simulates any number, or a log that is divided once."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 
 from difffilter import InputError, Runs, System
 from difffilter.errors import unknown_name
-from difffilter.systems.system import BLOCK
+from difffilter.systems.system import BLOCK, check_options
 
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
 SHARES = {TRAIN: (0.0, 0.6), VALIDATION: (0.6, 0.8), TEST: (0.8, 1.0)}  # of a log
@@ -33,8 +34,11 @@ class Simulated:
         self.example = self._simulate(Part(TEST, BLOCK))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker draws its own runs."""
+        """A copy, such as a worker's, draws its own runs."""
         return {**vars(self), "_kept": {}, "example": None}
+
+    def describe(self, test: Part) -> str:
+        return f"{test.count} unseen runs of {self.name}"
 
     def part(self, stream: str, count: int, draw: int = 0) -> Part:
         """Each `draw` holds other runs."""
@@ -73,6 +77,9 @@ class Logged:
         self._shares = SHARES if divided else dict.fromkeys(SHARES, (0.0, 1.0))
         self.in_time = len(runs) < FEWEST_RUNS_TO_DIVIDE
 
+    def describe(self, test: Part) -> str:
+        return f"the held-out {'last fifth' if self.in_time else f'{test.count} runs'} of {self.name}"
+
     def part(self, stream: str, count: int, draw: int = 0) -> Part:
         """All that the log has for this stream, whatever is asked for."""
         share = (0, 1) if self.in_time else self._shares[stream]
@@ -84,13 +91,13 @@ class Logged:
             return [window]
         first, stop = (window.start + round(end * len(window)) for end in self._shares[stream])
         count = STRETCHES if stream == TEST else 1
-        length = (stop - first) // count
-        if not length:
+        if stop - first < count:
             raise InputError(
                 f"The log has {len(window)} samples to score; expected at least {5 * STRETCHES}, so that a "
                 "part can be held out."
             )
-        return [range(start, start + length) for start in range(stop - count * length, stop, length)]
+        ends = [first + (stop - first) * number // count for number in range(count + 1)]
+        return list(itertools.starmap(range, itertools.pairwise(ends)))
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
         return self.example[part.first : part.first + part.count]
@@ -108,7 +115,7 @@ def source_of(
     divided: bool = False,
 ) -> Source:
     """From a scenario's name, or from runs that are given."""
-    name = "data"
+    name = "the data"
     if scenario is None or isinstance(scenario, str):
         if not system.scenarios:
             raise InputError(f"{system.name} has no scenario. Give it one, or pass logged runs as the data.")
@@ -117,8 +124,7 @@ def source_of(
             raise unknown_name("scenario", name, system.scenarios)
         chosen = system.scenarios[name]
         if not isinstance(chosen, Runs):
-            for option in (options or {}).keys() - system.scenario_options(name).keys():
-                raise unknown_name(f"option of scenario {name}", option, system.scenario_options(name))
+            check_options(f"scenario {name}", options or {}, system.scenario_options(name))
             return Simulated(system, name, dict(options or {}), seed, device)
         scenario = chosen
     if not isinstance(scenario, Runs):

@@ -1,6 +1,7 @@
 """Every tunable of a filter as one vector of coordinates: a point."""
 
-from collections.abc import Collection
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -52,6 +53,20 @@ class Space:
         with torch.no_grad(), self.at(torch.tensor(point)):
             entries = [entry for p in self.parameters.values() for entry in p.entries().tolist()]
         return dict(zip(self.labels, entries, strict=True))
+
+    def varied(self, entries: Mapping[str, Sequence[float]], count: int) -> np.ndarray:
+        """`count` points that differ from the start in the entries named. Bounds do not limit them."""
+        pieces = [np.empty((count, 0))]
+        for name, parameter in self.parameters.items():
+            labels, scratch = parameter.labels(name), copy.deepcopy(parameter)
+            if entries.keys() & set(labels):
+                values = scratch.entries().detach().repeat(count, 1)
+                for label in entries.keys() & set(labels):
+                    values[:, labels.index(label)] = values.new_tensor(entries[label])
+                scratch.name = name
+                scratch.set_entries(values)
+            pieces.append(scratch.raw.detach().cpu().double().expand(count, -1).numpy())
+        return np.concatenate(pieces, axis=1)
 
     def move_to(self, point: np.ndarray) -> None:
         """Set the filter's own values."""

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from difffilter import InputError
+from difffilter import GaussianScenario, InputError
+from difffilter.systems.system import BLOCK
+from tuning.bound import scaled_bound
 from tuning.evaluation import Comparison, comparison_of
 from tuning.problem import Problem
 from tuning.session import Session
@@ -14,6 +16,7 @@ from tuning.sources import TEST, source_of
 PROBE_RUNS = 32  # enough to see an effect, as every probe sees the same runs
 PROBE_STRIDES = math.log(10)
 NEGLIGIBLE = 0.005  # a change in cost: half a percent of an error, or that many nats
+BOUND_SAMPLES = 100_000
 NEAR_BOUND = 0.01  # in strides
 
 
@@ -76,6 +79,23 @@ def values_of(session: Session, moved: np.ndarray) -> dict[str, Value]:
         unit, bound = space.owners[i].unit, next(iter(near), None)
         values[label] = Value(before[label], after[label], unit, bool(moved[i]), bound, effects.get(i))
     return values
+
+
+def least_errors(problem: Problem) -> dict[str, float] | None:
+    """The Cramer-Rao bound on each quantity's RMSE, if the scenario is drawn from a Gaussian model."""
+    source = problem.source
+    scenario = problem.system.scenarios.get(source.name)
+    if not isinstance(scenario, GaussianScenario) or problem.scoring.metric != "rmse":
+        return None
+    runs = source.runs(source.part(TEST, max(BOUND_SAMPLES // problem.steps, BLOCK))).to("cpu")
+    try:
+        bound = scaled_bound(scenario.model, runs, **source.options)
+    except InputError:  # its noise is not additive
+        return None
+    variances = bound[problem.window.start : problem.window.stop].diagonal(dim1=-2, dim2=-1).mean(dim=0)
+    return {
+        q.name: q.scale * float(variances[list(q.states)].mean().sqrt()) for q in problem.scoring.quantities
+    }
 
 
 def warnings_about(comparisons: dict[str, Comparison], values: dict[str, Value], loss: str) -> list[str]:

@@ -26,10 +26,17 @@ def names() -> list[str]:
 
 def get(name: str, **options: Any) -> "System":
     """A built-in system. `options` replace its plant's constants, and are numbers or lists of numbers."""
+    from difffilter.systems.system import check_options
+
+    check_options(name, options, default_options(name))
+    return dataclasses.replace(_builder(name)(**options), options=options)
+
+
+def default_options(name: str) -> dict[str, Any]:
+    return {key: option.default for key, option in inspect.signature(_builder(name)).parameters.items()}
+
+
+def _builder(name: str) -> Any:
     if name not in _MODULES:
         raise unknown_name("system", name, _MODULES)
-    build = import_module(f"{__name__}.{_MODULES[name]}").build
-    known = inspect.signature(build).parameters
-    for option in options.keys() - known.keys():
-        raise unknown_name(f"option of {name}", option, known)
-    return dataclasses.replace(build(**options), options=options)
+    return import_module(f"{__name__}.{_MODULES[name]}").build

@@ -91,9 +91,7 @@ class Quantity:
     def __post_init__(self) -> None:
         states = self.states
         if not isinstance(states, Sequence) or not states or any(state % 1 or state < 0 for state in states):
-            raise InputError(
-                f"The states of {self.name} are {states!r}; expected indexes from 0, like (0, 1)."
-            )
+            raise InputError(f"The states of {self.name} are {states!r}; expected indexes, like (0, 1).")
 
 
 class Origin(NamedTuple):
@@ -148,7 +146,7 @@ class System:
         return [Quantity(f"x{state + 1}", (state,)) for state, has_truth in enumerate(known) if has_truth]
 
     def for_filter(self, name: str | None) -> "System":
-        """The system as this filter sees it: one with other states or inputs has its own scenarios or score."""
+        """The system as this filter sees it: other states or inputs need other scenarios or another score."""
         return dataclasses.replace(self, **self.variants.get(_chosen("filter", name, self.filters), {}))
 
     def filter(self, name: str | None = None, **values: Any) -> Filter:
@@ -183,8 +181,7 @@ class System:
         Noise is drawn on the CPU, so that a seed gives the same runs on every device.
         """
         name = _chosen("scenario", scenario, self.scenarios)
-        for option in options.keys() - self.scenario_options(name).keys():
-            raise unknown_name(f"option of scenario {name}", option, self.scenario_options(name))
+        check_options(f"scenario {name}", options, self.scenario_options(name))
         if runs < 1 or first < 0 or seed < 0:
             raise InputError("Expected at least one run, and a seed and a first run of 0 or more.")
         draw, blocks = self.scenarios[name], []
@@ -203,6 +200,27 @@ class System:
                 )
             blocks.append(drawn[max(first - block * BLOCK, 0) : first + runs - block * BLOCK])
         return concatenate(blocks).to(device)
+
+
+def check_options(owner: str, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+    """Each must be known. Where the default is a number, or a list of them, it must be so too."""
+    for name, value in options.items():
+        if name not in defaults:
+            raise unknown_name(f"option of {owner}", name, defaults or ["(it has none)"])
+        if isinstance(defaults[name], str) or (axes := _numeric_axes(defaults[name])) is None:
+            continue
+        found = _numeric_axes(value)
+        if value is not None and (found is None or found < axes):
+            expected = "a list of finite numbers" if axes else "a finite number"
+            raise InputError(f"The option {name} of {owner} is {value!r}; expected {expected}.")
+
+
+def _numeric_axes(value: Any) -> int | None:
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return array.ndim if np.isfinite(array).all() else None
 
 
 def _named(items: Any, fits: Callable[[Any], bool]) -> bool:

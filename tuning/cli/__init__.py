@@ -11,7 +11,10 @@ from difffilter._version import __version__
 from difffilter.errors import CompileError, InputError
 from tuning.cli.export import export
 from tuning.cli.inspect import inspect
+from tuning.cli.listing import list_systems
 from tuning.cli.pst import pst
+from tuning.cli.run import run
+from tuning.cli.sweep import sweep
 from tuning.cli.tune import tune
 
 app = typer.Typer(
@@ -21,7 +24,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command("list")(list_systems)
 app.command()(tune)
+app.command()(sweep)
+app.command()(run)
 app.command()(inspect)
 app.command()(pst)
 app.command()(export)

@@ -1,0 +1,108 @@
+"""The tuning methods, with their settings checked and their defaults filled in."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from difffilter import InputError
+from difffilter.errors import unknown_name
+from tuning.descent import descend, scattered_starts
+from tuning.outcome import FrontPoint
+from tuning.problem import Problem, check_counts
+from tuning.session import Session
+
+METHODS = ("gradient", "adam", "optuna", "front")
+STEPS = {"gradient": 60, "adam": 150}
+TRIALS = {"cmaes": 321, "tpe": 321, "gp": 61}  # the start, and whole batches
+FEW_SAMPLES = 100_000  # in training; with so few, further starts cost little
+SEVERAL_STARTS = 4
+
+
+@dataclass(frozen=True)
+class Method:
+    """What does not apply to the method is None."""
+
+    method: str
+    sampler: str | None
+    trials: int | None
+    polish: bool
+    steps: int | None
+    starts: int | None
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise unknown_name("method", self.method, METHODS)
+        if self.sampler is not None and self.sampler not in TRIALS:
+            raise unknown_name("sampler", self.sampler, TRIALS)
+        check_counts(trials=self.trials, steps=self.steps, starts=self.starts)
+        if not self.searches and (self.sampler or self.trials or self.polish):
+            raise InputError("sampler, trials and polish belong to a search. Choose the method optuna.")
+        if not self.descends and (self.steps or self.starts):
+            raise InputError(
+                "steps and starts belong to gradient descent. For a search, set trials, or polish."
+            )
+        if self.method == "front" and (self.polish or self.sampler == "cmaes"):
+            raise InputError("A front has two objectives, so it takes the sampler tpe or gp, and no polish.")
+
+    @property
+    def searches(self) -> bool:
+        return self.method in ("optuna", "front")
+
+    @property
+    def descends(self) -> bool:
+        return self.polish or not self.searches
+
+    def reach(self, problem: Problem) -> np.ndarray:
+        """The coordinates that the method moves."""
+        space = problem.space
+        if not space.free.any():
+            raise InputError(
+                "The filter has nothing to tune. Give it a tunable that is not frozen, such as "
+                "Q=difffilter.Diagonal([1.0, 1.0])."
+            )
+        if self.descends and not space.smooth.any():
+            raise InputError(
+                "No tunable of this filter has a gradient. Use the method optuna, with no polish."
+            )
+        return space.free if self.searches else space.smooth
+
+    def completed(self, training_samples: int) -> "Method":
+        chosen: dict[str, Any] = {}
+        if self.searches:
+            sampler = self.sampler or ("tpe" if self.method == "front" else "cmaes")
+            chosen |= {"sampler": sampler, "trials": self.trials or TRIALS[sampler]}
+        if self.descends:
+            starts = self.starts or (SEVERAL_STARTS if training_samples <= FEW_SAMPLES else 1)
+            chosen |= {"steps": self.steps or STEPS.get(self.method, STEPS["gradient"]), "starts": starts}
+        return dataclasses.replace(self, **chosen)
+
+    def run(
+        self, session: Session, study_file: Path | None
+    ) -> tuple[Any, list[tuple[FrontPoint, np.ndarray]]]:
+        """Leaves the best point in the session. Returns the study and the front, if there are any."""
+        steps, starts = self.steps or 0, self.starts or 0
+        if not self.searches:
+            if math.isinf(session.best_cost):  # no gradient leads away from a start that always diverges
+                starts = max(starts, SEVERAL_STARTS)
+            descend(session, scattered_starts(session, starts), self.method, steps)
+            return None, []
+
+        from tuning import front  # loads Optuna
+        from tuning.search import Search
+
+        assert self.sampler and self.trials
+        if self.method == "front":
+            panel = front.front_panel(session.problem)
+            search = Search(session, self.sampler, panel, front.OBJECTIVES)
+            search.run(self.trials, study_file)
+            return search.study, front.measure_front(session, search, panel, session.validation.count)
+        search = Search(session, self.sampler, session.problem.training, ["loss"])
+        search.run(self.trials, study_file)
+        if self.polish:
+            runners_up = [search.point(trial.params) for trial in search.ranked()[1:starts]]
+            descend(session, np.stack([session.best, *runners_up]), "gradient", steps)
+        return search.study, []

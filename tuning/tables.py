@@ -1,0 +1,86 @@
+"""A result as tables of text, for the terminal and the report. The first row is the heading."""
+
+import math
+
+from tuning.evaluation import Consistency
+from tuning.intervals import Interval
+from tuning.outcome import Tuned
+from tuning.trust import Value
+
+Table = list[list[str]]
+
+COMPARED = ["baseline", "tuned", "change (95 % interval)"]
+
+
+def number(value: float) -> str:
+    return f"{value:.4g}" if math.isfinite(value) else "none"
+
+
+def named(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def _compared(before: Interval, after: Interval, change: Interval) -> list[str]:
+    return [number(before.value), number(after.value), str(change)]
+
+
+def quantity_table(result: Tuned) -> Table:
+    """Empty without truth."""
+    before, after, bound = result.baseline.errors, result.tuned.errors, result.bound
+    rows = [[result.settings["metric"].upper(), *COMPARED, *["Cramér-Rao bound"] * bool(bound)]]
+    for name, change in result.comparison.error_changes.items():
+        least = [number(bound[name])] if bound else []
+        rows.append([named(name, result.units[name]), *_compared(before[name], after[name], change), *least])
+    return rows if before else []
+
+
+def scenario_table(result: Tuned) -> Table:
+    rows = [["scenario", "measure", "runs", *COMPARED, "diverged"]]
+    for name, c in result.scenarios.items():
+        measures = {}
+        if c.score_change and c.baseline.score and c.tuned.score:
+            measures[named("score", result.units["score"])] = c.baseline.score, c.tuned.score, c.score_change
+        if not measures or (c is result.comparison and c.loss_change != c.score_change):
+            loss = named(result.settings["loss"], result.units["loss"])
+            measures = {loss: (c.baseline.loss, c.tuned.loss, c.loss_change), **measures}
+        diverged = f"{c.baseline.diverged} -> {c.tuned.diverged}"
+        rows += [[name, key, str(c.tuned.runs), *_compared(*m), diverged] for key, m in measures.items()]
+    return rows
+
+
+def _remark(value: Value) -> str:
+    remarks = ["not tuned"] * (not value.tuned) + ["hardly matters"] * value.hardly_matters
+    return ", ".join(remarks + [f"on its {value.on_bound} bound"] * bool(value.on_bound))
+
+
+def value_table(result: Tuned) -> Table:
+    rows = [
+        [label, number(v.before), number(v.after), v.unit, _remark(v)] for label, v in result.values.items()
+    ]
+    return [["tunable", "before", "after", "unit", ""], *rows]
+
+
+def consistency_table(result: Tuned) -> Table:
+    """Empty for a filter without a noise model."""
+
+    def judged(check: Consistency | None) -> str:
+        return f"{check.ratio.value:.3g}, {check.verdict}" if check else "none"
+
+    before, after = result.baseline, result.tuned
+    rows = [
+        [name, judged(old), judged(new), f"{new.band[0]:.3f} to {new.band[1]:.3f}"]
+        for name, old, new in (("NEES", before.nees, after.nees), ("NIS", before.nis, after.nis))
+        if new
+    ]
+    return [["mean / degrees", "baseline", "tuned", "95 % chi-square band"], *rows] if rows else []
+
+
+def front_table(result: Tuned) -> Table:
+    unit, labels = result.units["loss"], result.settings["tuned"]
+    rows = [
+        [str(p.trial or "start"), number(p.steady.value), number(p.transient.value), str(p.diverged)]
+        + [f"{p.values[label]:.3g}" for label in labels]
+        for p in result.front
+    ]
+    heading = ["trial", named("steady", unit), named("after a jump", unit), "diverged", *labels]
+    return [heading, *rows] if rows else []
