@@ -160,9 +160,8 @@ class _Driver:
                 descriptor = m.offset("%table", HEADER + DESCRIPTOR * index, 8)
                 target = m.offset(at or self.row(buffer, 0), slot, self.vector_bytes)
                 numbers = (self.row_bytes.get(buffer, 0), self.first_run, self.runs, start, length, elements)
-                m.emit(
-                    f"call void @{way}(ptr {descriptor}, ptr {target}, {', '.join(f'i64 {n}' for n in numbers)})"
-                )
+                listed = ", ".join(f"i64 {number}" for number in numbers)
+                m.emit(f"call void @{way}(ptr {descriptor}, ptr {target}, {listed})")
                 slot += elements
 
     def _emit_transfer(self, way: str) -> None:

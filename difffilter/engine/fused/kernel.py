@@ -27,7 +27,7 @@ class Kernel:
     def launch(
         self, arrays: Sequence[Tensor], batch: tuple[int, ...], steps: int, checkpoints: Tensor | None
     ) -> None:
-        """Run on `arrays`, each (*batch or ones, time or 1, elements), in the order the kernel was built for."""
+        """Run on `arrays`, each (*batch or ones, time or 1, elements), in the order it was built for."""
         offsets = [_run_offsets(array, batch) for array in arrays]
         runs = len(offsets[0])
         entries = [0, runs, steps, 0 if checkpoints is None else checkpoints.data_ptr()]

@@ -79,7 +79,7 @@ def _with_invariants_hoisted(
     invariants: dict[Node, None] = {}
     for routine in routines.values():
         varying = [n for n in routine.nodes() if n.varies == Varies.BY_STEP and n not in routine.loads]
-        for node in (*(arg for node in varying for arg in node.args), *routine.stores.values()):
+        for node in (*(arg for user in varying for arg in user.args), *routine.stores.values()):
             if node.varies < Varies.BY_STEP and node.args:
                 invariants[node] = None
     for routine in routines.values():

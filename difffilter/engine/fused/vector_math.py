@@ -63,9 +63,8 @@ def from_library(name: str, *args: Vector) -> Vector:
     result = "poison"
     for lane in range(module.lanes):
         lines += [f"%x{i}.{lane} = extractelement {vector} %x{i}, i64 {lane}" for i in range(len(args))]
-        lines.append(
-            f"%y{lane} = call double @{name}({', '.join(f'double %x{i}.{lane}' for i in range(len(args)))})"
-        )
+        arguments = ", ".join(f"double %x{i}.{lane}" for i in range(len(args)))
+        lines.append(f"%y{lane} = call double @{name}({arguments})")
         lines.append(f"%r{lane} = insertelement {vector} {result}, double %y{lane}, i64 {lane}")
         result = f"%r{lane}"
     module.preamble[name] = "\n".join([*lines, f"ret {vector} {result}\n}}"])
@@ -73,7 +72,7 @@ def from_library(name: str, *args: Vector) -> Vector:
 
 
 def _library_where(rare: Vector, fast: dict[str, Vector], *args: Vector) -> list[Vector]:
-    """The `fast` results, but the library's in the `rare` lanes. The library is called only if there are any."""
+    """The `fast` results, but the library's in the `rare` lanes. It is called only if there are any."""
     module = rare.module
     mask = module.value(f"bitcast {rare} to i{module.lanes}")
     some = module.value(f"icmp ne i{module.lanes} {mask}, 0")

@@ -112,9 +112,11 @@ class Recorder(TorchFunctionMode):
         if not torch.is_grad_enabled():
             self.notes.append("no_grad")
 
-        call = functools.partial(func, *args, **(kwargs or {}))
-        if func in _UNCHECKED:
-            call = lambda: _UNCHECKED[func](*args, **(kwargs or {}))[0]  # noqa: E731
+        def call() -> Any:
+            if func in _UNCHECKED:
+                return _UNCHECKED[func](*args, **(kwargs or {}))[0]
+            return func(*args, **(kwargs or {}))
+
         if self.tracer is None:
             result = call()
         else:

@@ -5,6 +5,7 @@ A rule raises NotImplementedError for an option that it lacks.
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -270,8 +271,8 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "min": _whole_extreme(_minimum),
     "logsumexp": _reduction(_log_sum_exp),
     "linalg_vector_norm": lambda x, ord=2, dim=None, *_, **__: _reduce(lambda v: _norm(v, ord), x, dim),
-    "cumsum": _along(lambda values: list(np.cumsum(values))),
-    "cumprod": _along(lambda values: list(np.cumprod(values))),
+    "cumsum": _along(lambda values: list(itertools.accumulate(values))),
+    "cumprod": _along(lambda values: list(itertools.accumulate(values, operator.mul))),
     "_softmax": _along(_softmax),
     "_log_softmax": _along(lambda values: [x - _log_sum_exp(values) for x in values]),
     **linalg.RULES,

@@ -1,6 +1,7 @@
 """A step as a scalar program, traced once and found again by its fingerprint."""
 
 import hashlib
+import json
 import math
 import threading
 from collections import OrderedDict
@@ -10,10 +11,11 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from difffilter.engine import disk_cache
 from difffilter.engine.job import Job, Tensors
 from difffilter.engine.scalar.fingerprint import Recorder
 from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies, copy_into
-from difffilter.engine.scalar.lowering import each
+from difffilter.engine.scalar.lowering import array, each
 from difffilter.engine.scalar.tracer import Tracer, Unsupported
 from difffilter.errors import CompileError
 
@@ -35,16 +37,32 @@ class Program:
     outputs: list[np.ndarray]
 
     @cached_property
-    def digest(self) -> str:
-        """Equal for programs that compute the same thing in the same way."""
+    def text(self) -> bytes:
+        """The program as JSON."""
         groups = (self.constants, self.state, self.inputs, self.next_state, self.outputs)
         layout = [[(a.shape, [node.index for node in a.flat]) for a in group] for group in groups]
-        nodes = [(n.op, n.value, int(n.varies), [a.index for a in n.args]) for n in self.graph.nodes]
-        return hashlib.sha256(repr((layout, nodes)).encode()).hexdigest()
+        nodes = [(n.op, [a.index for a in n.args], int(n.varies), n.value) for n in self.graph.nodes]
+        return json.dumps([layout, nodes]).encode()
+
+    @classmethod
+    def from_text(cls, text: bytes) -> "Program":
+        layout, nodes = json.loads(text)
+        graph = Graph()
+        for op, args, varies, value in nodes[len(graph.nodes) :]:
+            Node(graph, op, tuple([graph.nodes[i] for i in args]), varies, value)
+        groups = ([array([graph.nodes[i] for i in indexes], shape) for shape, indexes in g] for g in layout)
+        program = cls(graph, *groups)
+        vars(program)["text"] = text
+        return program
+
+    @cached_property
+    def digest(self) -> str:
+        """Equal for programs that compute the same thing in the same way."""
+        return hashlib.sha256(self.text).hexdigest()
 
 
 def flat(arrays: list[np.ndarray]) -> list[Node]:
-    return [node for array in arrays for node in array.flat]
+    return [node for nodes in arrays for node in nodes.flat]
 
 
 _known: OrderedDict[tuple, Program | CompileError] = OrderedDict()
@@ -66,6 +84,10 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
         if known is not None:
             _known.move_to_end(key)
             return known, recorder.captured
+        disk_key = f"{torch.__version__} {key}"
+        if text := disk_cache.read(disk_key):
+            _remember(key, program := Program.from_text(text))
+            return program, recorder.captured
         try:
             program, captured, reusable = _trace(job, limit, key)
         except CompileError as error:
@@ -73,6 +95,7 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
             raise
         if reusable:
             _remember(key, program)
+            disk_cache.write(disk_key, program.text)
         return program, captured
 
 
@@ -104,6 +127,6 @@ def _trace(job: Job, limit: int | None, key: tuple) -> tuple[Program, Tensors, b
     leaves = {node: graph.input(node.varies) for node in flat(constants + state + inputs)}
     new = copy_into(graph, flat(next_state + outputs), leaves, drop={"mark"})
     groups = (constants, state, inputs, next_state, outputs)
-    program = Program(graph, *([each(new.__getitem__, array) for array in group] for group in groups))
+    program = Program(graph, *([each(new.__getitem__, nodes) for nodes in group] for group in groups))
     reusable = tracer.fingerprint_is_complete and tuple(recorder.notes) == key
     return program, [tensor for tensor, _ in tracer.captured], reusable

@@ -82,7 +82,8 @@ def _loop(job: Job, compiled: bool) -> tuple[Tensors, Tensors]:
     def run_chunk(*tensors: Tensor) -> Tensors:
         """From the fixed tensors, the state and a chunk of the inputs, the state and the outputs."""
         own_fixed, rest = tensors[: len(fixed)], tensors[len(fixed) :]
-        state, outputs = rest[:carried], []
+        state: Tensors = rest[:carried]
+        outputs = []
         for sample in zip(*(runs_to_end(t).unbind() for t in rest[carried:]), strict=True):
             results = step(*own_fixed, *(t.contiguous() for t in state), *sample)
             state = results[:carried]
@@ -104,7 +105,7 @@ def _loop(job: Job, compiled: bool) -> tuple[Tensors, Tensors]:
 def _batched_step(
     job: Job, constants: Tensors, example: Tensors, compiled: bool
 ) -> tuple[Callable[..., Tensors], Tensors, bool]:
-    """`step(*fixed, *state, *sample) -> [*state, *outputs]`, those fixed tensors, and whether it is a tape."""
+    """`step(*fixed, *state, *sample) -> [*state, *outputs]`, the fixed ones, and whether it replays."""
     count, carried = len(constants), len(job.state)
 
     def one_run(arguments: Tensors) -> Tensors:
