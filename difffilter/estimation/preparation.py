@@ -29,6 +29,7 @@ class Prepared:
     system: System  # at the rate of `runs`, and at the recording's nominal frequency
     runs: Runs  # one run, with NaN in gaps
     notes: list[str]  # what was chosen, found and changed, as sentences for the user
+    rate: float  # steps a second
     time: np.ndarray  # (steps,) in the recording's seconds
     starts: list[int]  # the first step, and the first after each gap too long to predict across
     missing: np.ndarray  # (steps,): no measurement, or no input
@@ -81,12 +82,11 @@ def select(
     if not isinstance(recording, Recording):
         raise InputError(f"Expected a Recording, as from read_recording, not a {type(recording).__name__}.")
     _check_positive("nominal", nominal)
-    layouts = _layouts(system, filter)
-    if channels is not None:
-        chosen = recording.select(channels)
-    elif takes_waveform(system, filter):
+    chosen = recording if channels is None else recording.select(channels)
+    layouts = _layouts(system, filter, len(chosen.channels))
+    if channels is None and takes_waveform(system, filter):
         chosen = choose.voltages(recording, most=len(layouts[0]))
-    else:
+    elif channels is None and system.name in systems.names() and len(layouts[0]) > 1:
         chosen = choose.named(recording, *layouts)
     if len(chosen.channels) not in map(len, layouts):
         expected = " or ".join(f"({', '.join(layout)})" for layout in layouts)
@@ -102,6 +102,7 @@ def select(
         if not np.isfinite(column).any():
             raise InputError(f"Channel {name} has no samples. Choose others with {option('channels')}.")
     if takes_waveform(system, filter):
+        chosen = signals.without_spikes(chosen, notes)
         return Source(system, chosen, _nominal(chosen, nominal, notes), notes)
     if nominal is not None:
         if system.name != "microgrid":
@@ -114,8 +115,8 @@ def takes_waveform(system: System, filter: str | None) -> bool:
     return system.name == "grid-frequency" or (system.name == "flicker" and filter != "ekf")
 
 
-def _layouts(system: System, filter: str | None) -> list[list[str]]:
-    """The lists of channels that a system can take."""
+def _layouts(system: System, filter: str | None, count: int) -> list[list[str]]:
+    """The lists of channels that a system can take. `count` channels are on offer."""
     flt = system.filter(filter)
     if system.name == "grid-frequency":
         return [["va", "vb", "vc"], ["vab", "vbc"], ["v"]]
@@ -126,8 +127,13 @@ def _layouts(system: System, filter: str | None) -> list[list[str]]:
     if system.name == "ship-dc":
         generators = range(1, (flt.measurement_size or 0) // 2 + 1)
         return [[*(f"Ef{i}" for i in generators), *(f"I{i}" for i in generators), "E", "P"]]
-    example = system.for_filter(filter).simulate()
-    sizes = {"y": example.y.shape[-1], "u": 0 if example.u is None else example.u.shape[-1]}
+    measured, inputs = flt.measurement_size, flt.input_size
+    if (measured is None or inputs is None) and (scenarios := system.for_filter(filter).scenarios):
+        first = next(iter(scenarios.values()))
+        example = first if isinstance(first, Runs) else system.for_filter(filter).simulate()
+        measured, inputs = example.y.shape[-1], 0 if example.u is None else example.u.shape[-1]
+    measured = measured or count - (inputs or 0)
+    sizes = {"y": measured, "u": max(count - measured, 0) if inputs is None else inputs}
     return [[f"{kind}{i + 1}" for kind, size in sizes.items() for i in range(size)]]
 
 
@@ -180,7 +186,7 @@ def at_rate(source: Source, rate: float, filter: str | None, base: float | None)
         base, unit = peak / math.sqrt(2), " V" * in_volts(recording)
         notes.append(f"One per unit: {base:.6g}{unit} RMS.")
     runs = Runs(y=torch.from_numpy(y)[None], u=None if u is None else torch.from_numpy(signals.held(u))[None])
-    return Prepared(system, runs, notes, sampled.time, sampled.starts, missing, recording, base)
+    return Prepared(system, runs, notes, rate, sampled.time, sampled.starts, missing, recording, base)
 
 
 def in_volts(recording: Recording) -> bool:
@@ -215,7 +221,9 @@ def _signals(
             raise InputError(f"The phases are not at {nominal:g} Hz. Give theirs with {option('nominal')}.")
         notes.append(f"d and q are in a frame that turns at {nominal:g} Hz, with d on phase a at time zero.")
         values = signals.rotating_frame(values, sampled.time, nominal)
-    measured = system.filter(filter).measurement_size or system.for_filter(filter).simulate().y.shape[-1]
+    measured = system.filter(filter).measurement_size or sum(
+        name.startswith("y") for name in _layouts(system, filter, len(units))[0]
+    )
     return values[:, :measured], values[:, measured:] if values.shape[1] > measured else None, None
 
 

@@ -1,15 +1,18 @@
 """From sampled channels to the y and u of each system."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from difffilter.errors import InputError
+from difffilter.estimation.channels import volts_in
 from difffilter.estimation.waveform import whole_cycles
+from difffilter.recordings.recording import Recording
 from difffilter.systems.three_phase import clarke, park
 
-_WILD = 20.0  # per unit: no voltage, but a damaged sample or a marker for a missing one
+_WILD = 10.0  # times the usual voltage: more than any overvoltage
 
 
 class PerUnit(NamedTuple):
@@ -61,19 +64,31 @@ def per_unit(
     if peak is None:
         blocks, largest = _blocks(y, cycle)
         peaks = largest * np.sqrt(2 * np.nanvar(blocks, axis=1).mean(axis=1))
-        # The least of three neighbours, so that one wild sample is not the highest voltage.
-        lasting = np.min([peaks[:-2], peaks[1:-1], peaks[2:]], axis=0) if len(peaks) > 2 else peaks
-        usual = peaks[(peaks >= lasting.max() / 2) & (peaks <= 2 * lasting.max())]
+        highest = _highest_lasting(peaks)
+        usual = peaks[(peaks >= highest / 2) & (peaks <= 2 * highest)]
         peak = float(usual.mean() if mean else np.quantile(usual, 0.75)) if len(usual) else 0.0
         if not peak > 0:
             raise InputError("The channels hold no alternating voltage. Choose others.")
-    y = y / peak
-    if (wild := (np.abs(y) > _WILD).any(axis=1)).any():
-        if wild.mean() > 0.5:
-            raise InputError(f"Most samples are above {_WILD:g} per unit. Give a higher base, or none.")
-        notes.append(f"{wild.sum()} sample(s) above {_WILD:g} per unit are treated as missing.")
-        y[wild] = np.nan
-    return PerUnit(y, peak)
+    elif np.mean(np.abs(y[:, 0]) > _WILD * peak) > 0.1:
+        raise InputError(f"The voltage is over {_WILD:g} times the base. Give a higher base, or none.")
+    return PerUnit(y / peak, peak)
+
+
+def without_spikes(recording: Recording, notes: list[str]) -> Recording:
+    """With NaN for samples far beyond the highest voltage that lasts: damage, or markers of missing ones."""
+    sizes = np.abs(recording.values) * [volts_in(unit) for unit in recording.units]
+    length = max(2, min(round(0.01 * recording.rate), len(sizes) // 6))
+    peaks = np.fmax.reduceat(np.fmax.reduce(sizes, axis=1), np.arange(0, len(sizes), length))
+    spikes = sizes > _WILD * (_highest_lasting(np.nan_to_num(peaks)) or math.inf)
+    if not spikes.any():
+        return recording
+    notes.append(f"{spikes.sum()} sample(s) over {_WILD:g} times the highest voltage are treated as missing.")
+    return replace(recording, values=np.where(spikes, np.nan, recording.values))
+
+
+def _highest_lasting(peaks: np.ndarray) -> float:
+    """The highest that three neighbours all reach."""
+    return float(np.max(np.min([peaks[:-2], peaks[1:-1], peaks[2:]], axis=0) if len(peaks) > 2 else peaks))
 
 
 def _blocks(values: np.ndarray, cycle: float) -> tuple[np.ndarray, float]:

@@ -47,12 +47,14 @@ class _Draw:
 
 
 def _frequency(draw: _Draw, time: np.ndarray) -> np.ndarray:
-    """A slow wander; in some runs a ramp of up to 4 Hz/s, a power swing or a step of up to 2 Hz, at 60 Hz."""
+    """A slow wander; in some runs a ramp, of up to 4 Hz/s at 60 Hz, or a power swing.
+
+    There are no steps: the inertia of the machines rules them out.
+    """
     wander = draw.size(2e-5, 4e-4) * draw.wave(time, 0.003, 0.02)
-    ramp = draw.signed_size(1e-4, 1.1e-3) * np.clip(time - draw.moment(), 0, draw.between(20, CYCLES))
+    ramp = draw.signed_size(1.5e-4, 1.1e-3) * np.clip(time - draw.moment(), 0, draw.between(20, CYCLES))
     swing = draw.size(3e-4, 3e-3) * draw.wave(time, 0.005, 0.03)
-    step = draw.signed_size(3e-3, 3e-2) * (time >= draw.moment())
-    events = draw.chance(0.4) * ramp + draw.chance(0.15) * swing + draw.chance(0.08) * step
+    events = draw.chance(0.5) * ramp + draw.chance(0.15) * swing
     return draw.between(0.985, 1.015) + wander + events
 
 
@@ -82,7 +84,9 @@ def _harmonics(draw: _Draw, angle: np.ndarray, highest: float) -> np.ndarray:
     for order, largest in _LARGEST_HARMONICS.items():
         size = level * draw.between(0, largest) * draw.between(0.8, 1.2, 3) * (order < highest)
         total += size * np.cos(order * angle + draw.between(0, math.tau))
-    return total
+    # A rectifier cuts notches, which a recorder without an anti-aliasing filter samples as they come.
+    notches = np.exp((np.cos(2 * (angle - draw.between(0, 1))) - 1) * draw.size(20, 200))
+    return total - draw.chance(0.15) * draw.size(0.02, 0.3) * notches * np.cos(angle)
 
 
 def field_runs(runs: int, rng: np.random.Generator, cycles: float, noise: float) -> Runs:
@@ -95,6 +99,8 @@ def field_runs(runs: int, rng: np.random.Generator, cycles: float, noise: float)
     unbalance = draw.size(0.002, 0.15) * np.exp(1j * (draw.between(0, math.tau) - _PHASES))
     flicker = draw.chance(0.3) * draw.size(0.001, 0.03) * draw.wave(time, 0.01, 0.3)
     gain, added = _fault(draw, time)
+    switching = draw.chance(0.4) * draw.size(0.001, 0.03) * np.exp(1j * draw.between(0, math.tau))
+    gain = gain * (1 + switching * (time >= draw.moment()))
     phasors = (np.exp(1j * _PHASES) + unbalance) * (1 + flicker) * gain * np.exp(1j * theta)
     voltages = phasors.real + np.abs(phasors) * _harmonics(draw, np.angle(phasors), 0.47 / cycles) + added
     voltages += draw.size(1e-4, 0.03) * draw.between(-1, 1, 3)

@@ -23,6 +23,7 @@ from difffilter.systems.phasors import turn, unit_phasor
 from difffilter.systems.system import Quantity, Runs, System
 from difffilter.systems.three_phase import clarke
 
+NOMINAL = 60.0  # Hz
 NOISE = 0.01 / math.sqrt(2)  # standard deviation on each phase
 LEAK = 1e-16  # the paper's eps
 SETTLING = 0.1  # seconds left out of the score at the start, and counted as transient after a jump
@@ -139,7 +140,7 @@ class Grid:
 
 def build(
     rate: float = 1200.0,
-    nominal: float = 60.0,
+    nominal: float = NOMINAL,
     amplitudes: tuple[float, ...] = (1.0, 1.2, 0.8),
     phases: tuple[float, ...] = (0.0, math.pi / 3, 2 * math.pi / 3),
 ) -> System:
@@ -165,6 +166,7 @@ def build(
         variants={
             "tracker": {
                 "scenarios": {"field": grid.field, **scenarios},
+                "metric": "mae",  # the mean square would count the largest faults and nothing else
                 "score_from": round(SETTLING_CYCLES * rate / nominal),
             }
         },

@@ -23,12 +23,12 @@ HIGHEST_ANGLE = 0.97 * math.pi  # radians a sample; a harmonic at half the sampl
 
 # The variance that each mode adds in one cycle. These only start the tuning.
 _MODES = {
-    "steady": {"phasor": 1e-8, "level": 1e-6, "offset": 1e-9, "frequency": 1e-10, "rocof": 1e-10},
-    "fault": {"phasor": 1e-1, "level": 1e-2, "offset": 1e-2, "frequency": 1e-9, "rocof": 1e-10},
-    "swing": {"phasor": 1e-7, "level": 1e-5, "offset": 1e-8, "frequency": 1e-6, "rocof": 1e-8},
+    "steady": {"phasor": 1e-8, "level": 1e-7, "offset": 1e-8, "frequency": 1e-11, "rocof": 1e-11},
+    "fault": {"phasor": 1e-1, "level": 1e-2, "offset": 1e-2, "frequency": 1e-10, "rocof": 1e-10},
+    "swing": {"phasor": 1e-7, "level": 1e-5, "offset": 1e-8, "frequency": 1e-8, "rocof": 1e-7},
 }
 _UNITS = {"frequency": "pu^2/cycle", "rocof": "pu^2/cycle^3"}
-_SWITCHES = [[0, 2e-3, 2e-3], [0.5, 0, 2e-3], [0.1, 2e-2, 0]]  # from mode to mode, in one cycle
+_SWITCHES = [[0, 3e-3, 3e-3], [2, 0, 1e-3], [1, 1e-2, 0]]  # from mode to mode, in one cycle
 
 
 def advance(x: Tensor, noise: Tensor, cycles: Tensor) -> Tensor:
@@ -93,10 +93,10 @@ class Tracker(Filter):
             )
             for mode in _MODES
         ]
-        switches = cycles * np.array(_SWITCHES)
+        switches = min(cycles, 0.1) * np.array(_SWITCHES)
         transition = Stochastic(
             switches + np.diag(1 - switches.sum(axis=1)),
-            bounds=(1e-9, 0.3),
+            bounds=(1e-9, 0.5),
             name="transition",
             entry_names=[f"{a}_to_{b}" for a in _MODES for b in _MODES if a != b],
         )
@@ -105,7 +105,7 @@ class Tracker(Filter):
         for name, value, bounds, unit in (
             ("harmonic_memory", 4.0, (2, 50), "cycles"),
             ("noise_memory", 3.0, (1, 50), "cycles"),
-            ("noise_limit", 6.0, (3, 100), ""),
+            ("noise_limit", 10.0, (3, 100), ""),
             ("noise_floor", 1e-7, (1e-10, 1e-4), "pu^2 cycles"),
         ):
             self.declare(name, Positive(value, bounds=bounds, name=name, unit=unit), ())
