@@ -23,6 +23,9 @@ class Custom(Measure):
     def value(self, totals: Tensor) -> Tensor:
         return totals[..., 0] / totals[..., 1]
 
+    def yardstick(self, cost: float) -> float:
+        return abs(cost) or 1.0
+
     def sums(self, flt: Filter, runs: Runs, spans: Sequence[range], backend: str) -> tuple[Tensor, Tensor]:
         """(..., runs, spans, 2), and each run's status."""
         with warnings.catch_warnings():  # the caller counts the runs that failed

@@ -11,7 +11,7 @@ from tuning.sources import TRAIN
 
 CHECK_EVERY = 5  # steps between looks at the validation runs
 PATIENCE = {"gradient": 3, "adam": 8}  # looks without progress, after which a start stops
-PROGRESS = 2e-4  # the least fall in cost that counts
+PROGRESS = 2e-4  # the least fall in cost that counts, in yardsticks
 SCATTER = 3.0  # of further starts about the first, in strides
 DRAWS_A_START = 8
 
@@ -39,8 +39,8 @@ class _Start:
         except StopIteration as end:
             self.iterate, self.running = self._point(end.value), False
 
-    def judge(self, cost: float, patience: int) -> None:
-        self.idle = 0 if cost < self.best - PROGRESS else self.idle + 1
+    def judge(self, cost: float, progress: float, patience: int) -> None:
+        self.idle = 0 if cost < self.best - progress else self.idle + 1
         self.best = min(self.best, cost)
         self.running &= self.idle < patience
 
@@ -60,7 +60,7 @@ def descend(session: Session, points: np.ndarray, method: str, steps: int) -> No
         due = [start for start in running if looking or not start.running]
         if due:
             for start, cost in zip(due, session.validate([start.iterate for start in due]), strict=True):
-                start.judge(cost, PATIENCE[method])
+                start.judge(cost, PROGRESS * session.yardstick(), PATIENCE[method])
         session.progress("Descending", step, steps, session.status())
         running = [start for start in running if start.running]
         if not running:

@@ -1,7 +1,9 @@
 """What all of the lab's plots share. Figures are made without pyplot, so no global state is touched."""
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 GREY, BLUE, ORANGE = "#8a8f98", "#0b62b8", "#d9730d"
 
@@ -23,6 +25,20 @@ def panels(rows: int, columns: int, width: float, height: float) -> tuple[Figure
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(alpha=0.25)
     return figure, axes
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    values = values[np.isfinite(values)]
+    return bool(len(values) and values.min() > 0 and values.max() >= 10 * values.min())
+
+
+def log_if_wide(panel: Axes, values: np.ndarray) -> None:
+    if spans_decades(values):
+        panel.set_yscale("log")
+        if not spans_decades(np.sqrt(values)):
+            panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_formatter(NullFormatter())
 
 
 def legend_above(figure: Figure, panel: Axes) -> None:

@@ -33,6 +33,10 @@ class Measure:
         """From totals of shape (..., size). NaN if nothing was counted."""
         raise NotImplementedError
 
+    def yardstick(self, cost: float) -> float:
+        """A change in the optimiser's cost that would be large. Small changes are judged against it."""
+        return 1.0
+
 
 class Truth:
     """Some states of the truth, in which NaN is unknown."""
@@ -138,6 +142,9 @@ class Likelihood(Measure):
         _require(outputs, "log_likelihood", "nll")
         nll = -outputs["log_likelihood"].reshape(())
         return torch.stack([nll, (~sample["y"].isnan()).any().to(nll.dtype)])
+
+    def yardstick(self, cost: float) -> float:
+        return 0.2  # most of the likelihood is measurement noise, which no tuning removes
 
     def value(self, totals: Tensor) -> Tensor:
         return totals[..., 0] / totals[..., 1]

@@ -71,7 +71,8 @@ def adam(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, steps: int) -> Opt
             continue
         mean = DECAYS[0] * mean + (1 - DECAYS[0]) * gradient
         square = DECAYS[1] * square + (1 - DECAYS[1]) * gradient**2
-        direction = mean / (1 - DECAYS[0] ** step) / (np.sqrt(square / (1 - DECAYS[1] ** step)) + 1e-8)
+        size = np.sqrt(square / (1 - DECAYS[1] ** step))
+        direction = mean / (1 - DECAYS[0] ** step) / (size + 1e-6 * size.max() + 1e-300)
         rate = LEARNING_RATE * (1 + math.cos(math.pi * (step - 1) / steps)) / 2
         healthy, x = x, (x - rate * direction).clip(lower, upper)
     return x

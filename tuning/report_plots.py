@@ -1,10 +1,9 @@
 """The plots of the report."""
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tuning.drawing import BLUE, GREY, ORANGE, legend_above, panels, with_unit
+from tuning.drawing import BLUE, GREY, ORANGE, legend_above, log_if_wide, panels, with_unit
 from tuning.intervals import chi_square_band
 from tuning.outcome import Tuned
 from tuning.traces import Traces
@@ -12,12 +11,6 @@ from tuning.traces import Traces
 WIDTH = 9.0
 MOST_DRAWN = 4000  # samples of one curve
 BOTH = (("baseline", GREY), ("tuned", BLUE))
-
-
-def _log_if_wide(panel: Axes, values: np.ndarray) -> None:
-    values = values[np.isfinite(values)]
-    if len(values) and values.min() > 0 and values.max() > 10 * values.min():
-        panel.set_yscale("log")
 
 
 def convergence(result: Tuned) -> Figure:
@@ -33,7 +26,7 @@ def convergence(result: Tuned) -> Figure:
     shown = np.concatenate([np.minimum.accumulate(training), validation])
     shown = shown[np.isfinite(shown)]
     low, high = shown.min(), shown.max()
-    _log_if_wide(panel, shown)
+    log_if_wide(panel, shown)
     if panel.get_yscale() == "log":
         panel.set_ylim(low / 1.2, 2 * high)
     elif high > low:
@@ -80,7 +73,7 @@ def errors(traces: Traces, bound: dict[str, float] | None) -> Figure:
             panel.plot(traces.bin_time, error, color=colour, linewidth=1.1, label=name)
         if bound:
             panel.axhline(bound[track.quantity.name], color=ORANGE, linestyle="--", label="Cramér-Rao bound")
-        _log_if_wide(panel, track.error)
+        log_if_wide(panel, track.error)
         panel.set_ylabel(with_unit(track.quantity.name, track.quantity.unit))
     axes[-1].set_xlabel(traces.time_label)
     legend_above(figure, axes[0])
@@ -96,7 +89,7 @@ def consistency(traces: Traces) -> Figure:
         )
         for ratio, (name, colour) in zip(ratios, BOTH, strict=True):
             panel.plot(traces.bin_time, ratio, color=colour, linewidth=1.1, label=name)
-        _log_if_wide(panel, np.append(ratios, 1))
+        log_if_wide(panel, np.append(ratios, 1))
         panel.set_ylabel(f"{statistic} / degrees")
     axes[-1].set_xlabel(traces.time_label)
     legend_above(figure, axes[0])

@@ -41,6 +41,9 @@ class Session:
     def loss_at(self, cost: float) -> float:
         return float(np.exp(cost)) if self.problem.training.measures["loss"].relative else float(cost)
 
+    def yardstick(self) -> float:
+        return self.problem.training.measures["loss"].yardstick(self.best_cost)
+
     def trained(self, costs: Sequence[float]) -> None:
         self.history.training += map(self.loss_at, costs)
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from tuning.drawing import literal, panels, with_unit
+from tuning.drawing import literal, log_if_wide, panels, spans_decades, with_unit
 from tuning.swept import Swept
 
 MOST_COLUMNS = 3
@@ -29,11 +29,6 @@ def draw(result: Swept) -> Figure:
     return (_curves if len(result.axes) == 1 else _maps)(result, names, tables, failed)
 
 
-def _spans_decades(values: np.ndarray) -> bool:
-    values = values[np.isfinite(values)]
-    return bool(len(values) and values.min() > 0 and values.max() >= 10 * values.min())
-
-
 def _curves(result: Swept, names: list[str], tables: dict[str, np.ndarray], failed: np.ndarray) -> Figure:
     ((axis, values),) = result.axes.items()
     order = np.argsort(values)
@@ -47,13 +42,13 @@ def _curves(result: Swept, names: list[str], tables: dict[str, np.ndarray], fail
             if bad.any():
                 panel.plot(x[bad], y[bad], "x", color="red", label="some runs diverged")
         gaps = np.diff(x)
-        panel.set_xscale("log" if _spans_decades(x) and gaps.max() > 2 * gaps.min() else "linear")
-        panel.set_yscale("log" if _spans_decades(table[..., 0]) else "linear")
+        panel.set_xscale("log" if spans_decades(x) and gaps.max() > 2 * gaps.min() else "linear")
+        log_if_wide(panel, table[..., 0])
         panel.set(xlabel=literal(axis), ylabel=title)
     for panel in axes[len(tables) :]:
         panel.remove()
     entries = {n: h for panel in axes for h, n in zip(*panel.get_legend_handles_labels(), strict=True)}
-    title = "Shaded: 95 % confidence intervals"
+    title = f"On {literal(result.scenario)}, with 95 % confidence intervals shaded"
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False, title=title)
     return figure
 
@@ -63,7 +58,7 @@ def _maps(result: Swept, names: list[str], tables: dict[str, np.ndarray], failed
     figure, axes = panels(len(tables), len(names), 5.0, 3.2)
     for row, (title, table) in enumerate(tables.items()):
         values, own = np.ma.masked_invalid(table[..., 0]), axes[row * len(names) : (row + 1) * len(names)]
-        scale = LogNorm() if _spans_decades(table[..., 0]) else Normalize()
+        scale = LogNorm() if spans_decades(table[..., 0]) else Normalize()
         scale.autoscale_None(values if values.count() else np.arange(2))
         for panel, name, cells, bad in zip(own, names, values, failed, strict=True):
             image = panel.imshow(cells.T, origin="lower", aspect="auto", norm=scale, cmap="viridis_r")

@@ -67,7 +67,8 @@ def sweep(
     chosen = _chosen_filters(system, filters)
     origin, place = scenario_or_data(scenario, data), checked_device(device)
     if origin is None:  # a filter may have a default of its own, but all must see the same runs
-        origin = next(iter(next(iter(chosen.values()))[0].scenarios), None)
+        leader, _ = next(iter(chosen.values()))
+        origin = leader.sweep_scenario or next(iter(leader.scenarios), None)
     of_scenario = _scenario_axes(axes, chosen, origin, options or {})
     passes: list[_Pass] = []
     for name, (own, flt) in chosen.items():
@@ -106,7 +107,9 @@ def sweep(
                 found[name, i] = evaluation_of(problem.assessing, sums)
         rows = [Point(name, values, found[name, i]) for name in chosen for i, values in enumerate(grid)]
         units = {name: unit for problem in problems for name, unit in problem.scoring.units.items()}
-        result = Swept(rows, axes, units, first.scoring.metric, first.scoring.name, folder.path)
+        result = Swept(
+            rows, axes, units, first.scoring.metric, first.scoring.name, first.source.name, folder.path
+        )
         if folder.path:
             write_sweep(result, folder.path)
     if failures := sum(bool(point.evaluation.diverged) for point in rows):

@@ -31,6 +31,7 @@ class Swept:
     units: dict[str, str]  # of "loss", "score" and each quantity
     metric: str
     loss: str
+    scenario: str
     folder: Path | None = None
 
     def measures(self) -> list[dict[tuple[str, str], Interval]]:

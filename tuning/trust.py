@@ -15,7 +15,7 @@ from tuning.sources import TEST, source_of
 
 PROBE_RUNS = 32  # enough to see an effect, as every probe sees the same runs
 PROBE_STRIDES = math.log(10)
-NEGLIGIBLE = 0.005  # a change in cost: half a percent of an error, or that many nats
+NEGLIGIBLE = 0.005  # in yardsticks: half a percent of an error
 BOUND_SAMPLES = 100_000
 NEAR_BOUND = 0.01  # in strides
 
@@ -29,7 +29,7 @@ class Value:
     unit: str
     tuned: bool  # False if it was frozen, or is beyond the method's reach
     on_bound: str | None  # "lower" or "upper"
-    effect: float | None  # the larger change in cost when it is moved well up or well down
+    effect: float | None  # the larger relative change in the loss when it is moved well up or well down
 
     @property
     def hardly_matters(self) -> bool:
@@ -70,7 +70,7 @@ def values_of(session: Session, moved: np.ndarray) -> dict[str, Value]:
     sums = session.pool.tally(session.problem, panel, probes.clip(space.lower, space.upper), part)
     costs = panel.cost(sums.sum(dim=1))
     changes = (costs[1:] - costs[0]).abs().nan_to_num(math.inf, math.inf).reshape(-1, 2).amax(dim=1)
-    effects = dict(zip(indexes.tolist(), changes.tolist(), strict=True))
+    effects = dict(zip(indexes.tolist(), (changes / session.yardstick()).tolist(), strict=True))
     before, after = space.natural(space.start), space.natural(best)
     values = {}
     for i, label in enumerate(space.labels):
@@ -127,7 +127,9 @@ def warnings_about(comparisons: dict[str, Comparison], values: dict[str, Value],
     ]
     if excesses:
         remedy = (
-            "The model may not fit these runs" if loss == "nll" else "If you rely on it, try the loss nll"
+            "Gaussian noise does not describe these runs fully"
+            if loss == "nll"
+            else "If you rely on it, try the loss nll"
         )
         warnings.append(
             f"The tuned filter is overconfident: {' and '.join(excesses)} what it should be, so its "

@@ -162,6 +162,7 @@ def build(
             Quantity("frequency", (4,), "Hz", scale=rate / math.tau),
         ),
         score_from=round(SETTLING * rate),
+        sweep_scenario="paper",
         rate=rate,
         variants={
             "tracker": {

@@ -122,6 +122,7 @@ class System:
     score_from: int = 0  # the first sample that is scored
     rate: float | None = None  # samples a second
     tuning_runs: int = 256  # realizations enough to tune on
+    sweep_scenario: str | None = None  # the default for sweeps, where it is not the first
     options: Mapping[str, Any] = field(default_factory=dict)  # the plant's constants, where not the defaults
     variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # fields that differ for a filter
 

@@ -24,7 +24,7 @@ def option(flag: str, metavar: str | None, help: str) -> Any:
 SystemName = Annotated[
     str, typer.Argument(metavar="SYSTEM", help="A name from `difffilter list`, or my_model.py:name.")
 ]
-Scenario = Annotated[str | None, option("--scenario", "NAME", "What to simulate; by default the first.")]
+Scenario = Annotated[str | None, option("--scenario", "NAME", "What to simulate; see `difffilter list`.")]
 Options = Annotated[list[str] | None, option("--option", "NAME=VALUE", "Set an option of the scenario.")]
 Plant = Annotated[list[str] | None, option("--plant", "NAME=VALUE", "Set a constant of the plant.")]
 Values = Annotated[list[str] | None, option("--set", "NAME=VALUE", "Replace a baseline value of the filter.")]

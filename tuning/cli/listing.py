@@ -38,8 +38,10 @@ def list_systems(
 
 
 def _outline(system: "System") -> None:
+    swept = f" (sweeps default to {system.sweep_scenario})" * bool(system.sweep_scenario)
+    scenarios = ", ".join(system.scenarios) + swept
     print(f"{system.name}: {system.description}" if system.description else system.name)
-    print_aligned([["  filters", ", ".join(system.filters)], ["  scenarios", ", ".join(system.scenarios)]])
+    print_aligned([["  filters", ", ".join(system.filters)], ["  scenarios", scenarios]])
 
 
 def _details(system: "System") -> None:

@@ -79,6 +79,7 @@ def sweep(
         rows.append(
             [point.filter, *map(number, point.values.values()), *figures, str(point.evaluation.diverged)]
         )
+    print(f"{result.points[0].evaluation.runs} run(s) of {result.scenario} at each point\n")
     print_aligned(rows[: MOST_ROWS_PRINTED + 1])
     if len(measured) > MOST_ROWS_PRINTED:
         print(f"and {len(measured) - MOST_ROWS_PRINTED} more rows")
