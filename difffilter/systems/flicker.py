@@ -126,10 +126,10 @@ class Estimators:
         speed = default_gains(self.rate, self.nominal)["mu3"] / default_gains(RATE, 50)["mu3"]
         gains = {"mu1": min(2000 * speed, self.rate / 2), "mu2": 15000 * speed**2, "mu3": 200 * speed}
         ekf = ExtendedKalmanFilter(
-            f=RotateAndFade(Positive(0.01, bounds=(1e-3, 0.1), name="tau", unit="s")),
+            f=RotateAndFade(Positive(0.005, bounds=(1e-3, 0.1), name="tau", unit="s")),
             h=envelope,
             dt=1 / self.rate,
-            Q=SharedNoise(self._process_noise(qp=1e-5, qf=1e-3, qa=1e-7, qr=1e-4)),
+            Q=SharedNoise(self._process_noise(qp=3e-5, qf=1e-3, qa=1e-6, qr=3e-4)),
             R=self._measurement_noise(1e-4),
             x0=[0, 0, FLICKER, 1, 0],
             P0=np.diag([0.04, 0.04, 9, 0.01, 0]),
@@ -155,13 +155,15 @@ def build(rate: float = RATE, nominal: float = 50.0) -> System:
         # On the IFL alone, tuning would freeze the frequency and the level and pass the envelope through.
         quantities=(
             Quantity("ifl", (0,), "pu"),
-            Quantity("flicker_frequency", (2,), "Hz", weight=0.003),
-            Quantity("level", (3,), "pu", weight=0.1),
+            Quantity("flicker_frequency", (2,), "Hz", weight=0.005),
+            Quantity("level", (3,), "pu", weight=0.3),
         ),
         score_from=round(START_UP * rate),
         rate=rate,
         tuning_runs=128,
         variants={
+            # With no warm-up, tuning from any phase would spend the loop's speed on surviving its start.
+            "epll-ekf": {"scenarios": replace(signals, any_phase=False).scenarios()},
             "epll": {
                 "scenarios": replace(signals, split=False).scenarios(),
                 "quantities": (

@@ -63,6 +63,7 @@ class Signals:
 
     rate: float
     nominal: float
+    any_phase: bool = True  # or else the random carrier starts in phase with the loop, as the cases do
     carrier: bool = True  # without it, the measurement is the envelope
     split: bool = (
         True  # the truth is [IFL, its quadrature, flicker Hz, level], or else [envelope, carrier Hz]
@@ -95,10 +96,10 @@ class Signals:
             np.stack([shapes[kind](row + ahead) for kind, row in zip(kinds, p, strict=True)])
             for ahead in (0, 0.25)
         )
-        depth = uniform(0.05, 0.3) * (1 + sometimes(0.3) * uniform(-0.5, 1) * ramp)
-        level = uniform(0.9, 1.1) + sometimes(0.25) * uniform(-0.12, 0.12) * (time >= uniform(0.5, 1.5))
-        frequency = self.nominal + uniform(-2, 2) + sometimes(0.2) * uniform(-5, 5) * ramp
-        theta = math.tau * (self._cycles(frequency) + uniform(0, 1))
+        depth = uniform(0.05, 0.3) * (1 + sometimes(0.3) * uniform(-0.5, 0.5) * ramp)
+        level = uniform(0.9, 1.1) + sometimes(0.5) * uniform(-0.15, 0.15) * (time >= uniform(0.5, 1.25))
+        frequency = self.nominal + uniform(-2, 2) + sometimes(0.4) * uniform(-6, 6) * (2 * ramp - 1)
+        theta = math.tau * (self._cycles(frequency) + self.any_phase * uniform(0, 1))
         distortion = [(harmonics * uniform(0, 1), uniform(0, math.tau)) for _ in ORDERS]
         swing = level * depth
         states = (swing * wave, swing * quadrature, flicker, level)

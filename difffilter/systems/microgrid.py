@@ -106,11 +106,12 @@ class Inverter:
         return np.array(positions)[None, np.arange(steps) * len(positions) // steps]
 
     def random(self, runs: int, rng: np.random.Generator, noise: float = NOISE) -> Runs:
-        """The load steps at 1 to 7 random times or, in one run out of four, swings at 1 to 10 Hz."""
+        """The load steps at 2 to 12 random times or, in one run out of four, swings at 1 to 10 Hz."""
         time = self._time()
-        times = rng.uniform(0, DURATION, (runs, 7, 1))
-        used = np.arange(7)[:, None] < rng.integers(1, 8, (runs, 1, 1))
-        stepping = np.take_along_axis(rng.random((runs, 8)), ((time >= times) & used).sum(axis=1), axis=1)
+        times = rng.uniform(0, DURATION, (runs, 12, 1))
+        used = np.arange(12)[:, None] < rng.integers(2, 13, (runs, 1, 1))
+        levels = rng.beta(0.5, 0.5, (runs, 13))  # mostly near the ends of the range, so many steps are large
+        stepping = np.take_along_axis(levels, ((time >= times) & used).sum(axis=1), axis=1)
         cycles = rng.uniform(1, 10, (runs, 1)) * time + rng.random((runs, 1))
         position = np.where(rng.random((runs, 1)) < 0.25, (1 + np.sin(math.tau * cycles)) / 2, stepping)
         return self._runs(np.round(position * LOAD_LEVELS) / LOAD_LEVELS, runs, rng, noise)
