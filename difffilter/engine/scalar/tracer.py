@@ -5,6 +5,7 @@ that depends on the step's arguments lies an array of nodes, and the tensor's ow
 and in-place changes therefore need no rules. An operation on constants alone is simply left to torch.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from torch.utils import _pytree as pytree
 
 from difffilter.engine.dispatch import PlainDispatchMode, memory_of, tensors_in
 from difffilter.engine.scalar import derivatives, lowering
-from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies
+from difffilter.engine.scalar.graph import Graph, Node, Varies
 from difffilter.errors import CompileError, InputError
 
 _ALIASES = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fresh"}
@@ -55,6 +56,7 @@ class Tracer(PlainDispatchMode):
         self._nodes: dict[int, np.ndarray] = {}
         self._made_here: dict[int, Tensor] = {}  # holding each tensor keeps its memory from being reused
         self._inside_call = False
+        self._decomposing: set[Any] = set()
 
     def declare(self, tensor: Tensor, varies: Varies) -> np.ndarray:
         """Make each element of `tensor` an input of the graph."""
@@ -233,14 +235,13 @@ class Tracer(PlainDispatchMode):
     def _decompose(self, func: Any, name: str, args: Any, kwargs: dict) -> Any:
         with self:
             result = func.decompose(*args, **kwargs)
-        if result is NotImplemented and func in _decompositions():
+        if result is NotImplemented and func in _decompositions() and func not in self._decomposing:
+            self._decomposing.add(func)  # a decomposition may lead back to its own operation
             try:
-                with self:
+                with contextlib.suppress(Unsupported), self:
                     result = _decompositions()[func](*args, **kwargs)
-            except GraphTooLarge:
-                raise
-            except Unsupported:
-                pass
+            finally:
+                self._decomposing.remove(func)
         if result is NotImplemented:
             raise Unsupported(f"aten.{name}")
         return result
