@@ -17,10 +17,8 @@ from difffilter.engine.scalar.graph import COMPARISONS, LOGICAL, Graph, Node, co
 from difffilter.engine.scalar.lowering import each
 from difffilter.engine.scalar.program import Program, flat, program_for
 
-_OPERATORS = {
-    **{"add": "+", "sub": "-", "mul": "*", "div": "/"},
-    **{"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "&&", "or": "||"},
-}
+_ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_OPERATORS = _ARITHMETIC | {"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "&&", "or": "||"}
 _LONGEST_INLINED = 40  # characters; a longer expression gets a variable, even if it is used once
 
 

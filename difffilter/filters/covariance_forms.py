@@ -34,9 +34,12 @@ def semidefinite_root(P: Tensor) -> Tensor:
     return torch.stack(columns, dim=1)
 
 
-def triangular_root(M: Tensor) -> Tensor:
-    """Lower triangular L with L L' = M M', by modified Gram-Schmidt, without ever forming M M'."""
-    negligible = torch.finfo(M.dtype).eps ** 2 * M.detach().square().sum(dim=1)
+def triangular_root(M: Tensor, digits: float = 1.0) -> Tensor:
+    """Lower triangular L with L L' = M M', by modified Gram-Schmidt, without ever forming M M'.
+
+    A row that depends on the earlier ones, to the share `digits` of the dtype's digits, gets a zero column.
+    """
+    negligible = torch.finfo(M.dtype).eps ** (2 * digits) * M.detach().square().sum(dim=1)
     rest, columns = M, []
     for j in range(len(M)):
         direction = rest[0] * _inverse_root(rest[0] @ rest[0], negligible[j])
@@ -44,6 +47,10 @@ def triangular_root(M: Tensor) -> Tensor:
         columns.append(torch.cat([column.new_zeros(j), column]))
         rest = rest[1:] - column[1:].outer(direction)
     return torch.stack(columns, dim=1)
+
+
+def _solve_lower(L: Tensor, B: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(L, B, upper=False)
 
 
 class Full:
@@ -75,9 +82,24 @@ class Full:
         """A P A'"""
         return A @ held @ A.mT
 
-    def cross(self, A: Tensor, held: Tensor, B: Tensor) -> Tensor:
-        """The matrix A P B'."""
-        return A @ (B @ held).mT
+    def gain(self, A: Tensor, held: Tensor, B: Tensor, L: Tensor) -> Tensor:
+        """The matrix A P B' inv(L L')."""
+        return torch.linalg.solve_triangular(L.mT, self._whitened_cross(A, held, B, L), upper=True).mT
+
+    def singular_gain(self, A: Tensor, held: Tensor, B: Tensor, divisor: Tensor) -> Tensor:
+        """A P B' times a generalised inverse of the held covariance `divisor`, which may be singular."""
+        L = self._rank_revealing_root(divisor)
+        empty = L.diagonal() == 0
+        L = L + empty.to(L.dtype).diag()
+        whitened = torch.where(empty[:, None], 0, self._whitened_cross(A, held, B, L))
+        return torch.linalg.solve_triangular(L.mT, whitened, upper=True).mT
+
+    def _whitened_cross(self, A: Tensor, held: Tensor, B: Tensor, L: Tensor) -> Tensor:
+        """inv(L) B P A'"""
+        return _solve_lower(L, B @ held @ A.mT)
+
+    def _rank_revealing_root(self, held: Tensor) -> Tensor:
+        return semidefinite_root(held)
 
     def add(self, *terms: Tensor) -> Tensor:
         return symmetric(sum(terms[1:], terms[0]))
@@ -109,8 +131,11 @@ class SquareRoot(Full):
     def transform(self, A: Tensor, held: Tensor) -> Tensor:
         return A @ held
 
-    def cross(self, A: Tensor, held: Tensor, B: Tensor) -> Tensor:
-        return (A @ held) @ (B @ held).mT
+    def _whitened_cross(self, A: Tensor, held: Tensor, B: Tensor, L: Tensor) -> Tensor:
+        return _solve_lower(L, B @ held) @ (A @ held).mT  # the product first would square the condition number
+
+    def _rank_revealing_root(self, held: Tensor) -> Tensor:
+        return triangular_root(held, digits=0.75)  # rounding leaves more than eps in an empty direction
 
     def add(self, *terms: Tensor) -> Tensor:
         return triangular_root(torch.cat(terms, dim=1))

@@ -134,7 +134,7 @@ class GaussianFilter(KalmanType):
 
         S = form.add(form.transform(H, W), R)
         L = form.definite_root(S)
-        K = torch.cholesky_solve(form.cross(X, W, H).mT, L).mT
+        K = form.gain(X, W, H, L)
         nis = torch.linalg.solve_triangular(L, e[:, None], upper=False).square().sum()
         outputs = {"nis": nis, "observed": observed.sum()}
         if self.gate is not None:
@@ -183,9 +183,8 @@ class GaussianFilter(KalmanType):
         filtered = {name: part.reshape_as(later[name]) for name, part in zip(names, parts, strict=True)}
         x, (x_later, P_later) = filtered["mean"], self._read(later)
         _, (predicted, X, F, W), Q = self._transition_about(filtered, u)
-        L = form.root(form.add(form.transform(F, W), Q))
-        L = L + (L.diagonal() == 0).to(L.dtype).diag()  # a generalised inverse, if the matrix is singular
-        C = torch.where(sample["last"] > 0, 0, torch.cholesky_solve(form.cross(X, W, F).mT, L).mT)
+        C = form.singular_gain(X, W, F, form.add(form.transform(F, W), Q))
+        C = torch.where(sample["last"] > 0, 0, C)
         P = form.add(form.transform(X - C @ F, W), form.transform(C, Q), form.transform(C, P_later))
         state = self._write(later, x + C @ wrap(x_later - predicted, self.state_angles), P)
         P = form.covariance(P)
