@@ -10,6 +10,9 @@ The measurement is one voltage, in per unit of its peak. IFL is the instantaneou
     harmonic   the four of ekf, the part of the IFL that is not sinusoidal, the three of epll, the harmonics
 
 The depth of the sinusoid is hypot(x[0], x[1]), and in `harmonic` hypot(x[0] - x[4], x[1]).
+
+As in the thesis, `epll-ekf` expects the voltage to start at a rising zero crossing: from other phases the
+loop's start-up can throw the EKF off for good. On a recording, set `flt.warm_up = LOCK_TIME * rate`.
 """
 
 import math
