@@ -108,14 +108,12 @@ class Ship:
         turn = torch.arange(runs if len(shapes) > 1 else 1) % len(shapes)
         cases = [_noise_free(self.constants, self.rate, self.base_load, shape, pulse) for shape in shapes]
         truth, clean, power, transient = (torch.stack(part)[turn] for part in zip(*cases, strict=True))
-        errors = clean * torch.from_numpy(rng.normal(0, noise, (runs, *clean.shape[1:])))
-        scale = None
-        if noise:
-            scale = truth.new_ones(runs, 1, truth.shape[-1])
-            states, channels = _reported(self.generators)
-            scale[..., states] = errors[:, 1:, channels].abs().mean(dim=1, keepdim=True)
+        draws = clean * torch.from_numpy(rng.standard_normal((runs, *clean.shape[1:])))
+        # The score is relative to the sensors' own error; with perfect sensors, to that of the usual ones.
+        scale, (states, channels) = truth.new_ones(runs, 1, truth.shape[-1]), _reported(self.generators)
+        scale[..., states] = (noise or NOISE) * draws[:, 1:, channels].abs().mean(dim=1, keepdim=True)
         return Runs(
-            y=clean + errors,
+            y=clean + noise * draws,
             u=power + torch.from_numpy(rng.normal(0, load_noise, (runs, *power.shape[1:]))),
             truth=truth,
             error_scale=scale,

@@ -45,10 +45,13 @@ def true_states(plant: Plant, load: Load, rate: float) -> Tensor:
         agree = ((fine - coarse).abs() <= AGREEMENT).all(dim=1) & (fine[:, -1] > 0)
         if agree.all():
             return fine
+        last = max(int((~agree).nonzero()[0]) - 1, 0)
+        if fine[last, -1] < fine[0, -1] / 2:  # a constant-power load then drags it to zero, at any step size
+            raise InputError(f"The bus voltage collapses at {last / rate:g} s. Try a smaller pulse or load.")
         coarse = fine
     raise InputError(
-        f"The ship cannot be simulated past {int((~agree).nonzero()[0]) / rate:.3g} s: its bus voltage "
-        "collapses, or its constants make it unstable or too stiff. Try a smaller pulse or load."
+        f"The ship cannot be simulated past {last / rate:g} s: it is unstable or too stiff there. Check its "
+        "constants, or try a smaller pulse."
     )
 
 
