@@ -1,5 +1,6 @@
 """A compiled kernel: finding or building it, and launching it on threads."""
 
+import logging
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from difffilter.engine import disk_cache
 from difffilter.engine.fused import driver, jit, routines
 from difffilter.engine.fused.routines import StateSlots, Wanted
 from difffilter.engine.scalar.program import Program
+
+_log = logging.getLogger("difffilter")
 
 REMEMBERED_KERNELS = 256
 _ELEMENT = {torch.float64: "double", torch.float32: "float"}
@@ -87,16 +90,29 @@ def kernel_for(
         if key not in _kernels:
             entry = disk_cache.read(key + jit.target_name())
             if entry is None:
-                if wanted is None:
-                    forward = routines.forward_routines(program, slots)
-                    source = driver.forward_source(forward, arrays, lanes, _ELEMENT[dtype])
-                else:
-                    backward = routines.backward_routines(program, slots, wanted)
-                    source = driver.backward_source(backward, arrays, lanes, _ELEMENT[dtype])
-                entry = source.scratch_bytes.to_bytes(8, "little") + jit.compile_source(source.text)
+                entry = _compile(program, slots, wanted, arrays, lanes, _ELEMENT[dtype])
                 disk_cache.write(key + jit.target_name(), entry)
             _kernels[key] = Kernel(entry, lanes, len(program.graph.nodes) * (1 if wanted is None else 4))
             if len(_kernels) > REMEMBERED_KERNELS:
                 _kernels.popitem(last=False)
         _kernels.move_to_end(key)
         return _kernels[key]
+
+
+def _compile(
+    program: Program,
+    slots: StateSlots,
+    wanted: Wanted | None,
+    arrays: driver.Arrays,
+    lanes: int,
+    element: str,
+) -> bytes:
+    """The size of the kernel's scratch memory, then its object file."""
+    if wanted is None:
+        direction, parts = "forward", routines.forward_routines(program, slots)
+        source = driver.forward_source(parts, arrays, lanes, element)
+    else:
+        direction, parts = "backward", routines.backward_routines(program, slots, wanted)
+        source = driver.backward_source(parts, arrays, lanes, element)
+    _log.info("Compiling a %s kernel: %d floating-point operations a step", direction, parts.flops())
+    return source.scratch_bytes.to_bytes(8, "little") + jit.compile_source(source.text)

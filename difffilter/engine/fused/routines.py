@@ -32,6 +32,14 @@ class Routines:
     by_name: dict[str, Routine]
     slots: dict[str, int]  # the size of each buffer, for one sample
 
+    def flops(self) -> int:
+        """For one sample of one run. A division, a root or an elementary function counts as one."""
+        each_sample = [routine for name, routine in self.by_name.items() if name != "prepare"]
+        counted = {"add", "sub", "mul", *_COSTLY}
+        return sum(
+            n.op in counted and n not in routine.loads for routine in each_sample for n in routine.nodes()
+        )
+
 
 class Wanted(NamedTuple):
     """For each tensor of a program: whether its gradient is asked for, or, for results, supplied."""

@@ -1,0 +1,103 @@
+"""Timing contenders on one piece of work: each in a new process, and only once their results agree."""
+
+import logging
+import multiprocessing
+import os
+import re
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+from work import Call, Size
+
+LEAST_REPEATS, LEAST_SECONDS = 3, 2.0
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    prepare: Callable[[Size], Call]
+    size: Size
+    tolerance: float | None = 1e-7  # against the first contender, relative to its scale; None: other work
+    threads: int | None = None
+
+
+@dataclass
+class Timing:
+    first_call_s: float
+    flops: int  # a run-step, where difffilter compiled kernels
+    ns: float = np.nan  # a run-step, the median
+    peak_mb: float = np.nan  # beyond the inputs, compiling included
+    difference: float = np.nan
+    repeats: list[float] = field(default_factory=list)
+
+
+def _megabytes(entry: str) -> float:
+    status = Path("/proc/self/status")
+    return int(re.search(rf"{entry}:\s+(\d+)", status.read_text())[1]) / 1024 if status.exists() else np.nan
+
+
+def _serve(contender: Contender, cache: str, pipe) -> None:
+    os.environ["DIFFFILTER_CACHE_DIR"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+    if contender.threads:
+        torch.set_num_threads(contender.threads)
+    flops, log = [], logging.getLogger("difffilter")
+    call = contender.prepare(contender.size)
+    log.setLevel(logging.INFO)
+    log.addFilter(lambda record: flops.append(record.args[-1]))
+
+    def timed():
+        start = time.perf_counter()
+        result = call()
+        if contender.size.device != "cpu":
+            torch.accelerator.synchronize()
+        return result, time.perf_counter() - start
+
+    if (peak := Path("/proc/self/clear_refs")).exists():
+        peak.write_text("5")  # forget the peak that making the inputs left
+    before = _megabytes("VmRSS")
+    result, seconds = timed()
+    timing = Timing(seconds, sum(flops))
+    sample = np.array((result.cpu() if isinstance(result, torch.Tensor) else result)[:8])
+    del result
+    pipe.send(sample)
+    pipe.recv()
+    while len(timing.repeats) < LEAST_REPEATS or sum(timing.repeats) < LEAST_SECONDS:
+        timing.repeats.append(timed()[1])
+    timing.ns = statistics.median(timing.repeats) / (contender.size.runs * contender.size.steps) * 1e9
+    timing.peak_mb = _megabytes("VmHWM") - before
+    pipe.send(timing)
+
+
+def contest(contenders: list[Contender]) -> dict[str, Timing]:
+    context, timings, reference = multiprocessing.get_context("spawn"), {}, None
+    for contender in contenders:
+        ours, theirs = context.Pipe()
+        with tempfile.TemporaryDirectory() as cache:
+            process = context.Process(target=_serve, args=(contender, cache, theirs), daemon=True)
+            process.start()
+            theirs.close()
+            try:
+                sample = ours.recv()
+            except EOFError:
+                raise SystemExit(f'{contender.name} failed. Peers need: pip install ".[bench]"') from None
+            reference = sample if reference is None else reference
+            difference = np.nan
+            if contender.tolerance is not None:
+                expected = reference[: len(sample)]
+                scale = np.abs(expected).max(axis=tuple(range(expected.ndim - 1)))  # of each state or number
+                difference = (np.abs(sample - expected) / scale).max()
+                if not difference <= contender.tolerance:
+                    raise SystemExit(
+                        f"{contender.name} differs by {difference:.1e} from {contenders[0].name}."
+                    )
+            ours.send("time it")
+            timings[contender.name] = ours.recv()
+            timings[contender.name].difference = difference
+            process.join()
+    return timings
