@@ -1,4 +1,4 @@
-"""Other libraries on the same work, each in the fastest form that we found for it. They need the extra `bench`."""
+"""Other libraries on the same work, each in the fastest form we found. They need the extra `bench`."""
 
 import numpy as np
 import torch
