@@ -1,6 +1,7 @@
 """`export_c`: from a filter to the engine's job for one run, and from that to two files."""
 
 import numbers
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -107,12 +108,11 @@ def _trace(
         try:
             with _OneDtype(dtype):
                 following, outputs = step_on(flt, state, sample)
-        except (InputError, TypeError) as error:
-            if "u" in sizes or flt.input_size == 0:
+        except (InputError, TypeError, AttributeError) as error:
+            if "u" in sizes or flt.input_size == 0 or not re.search(r"NoneType|\bu\b", str(error)):
                 raise
             raise InputError(
-                f"The step fails without u: {error} If the filter takes inputs, give their number, as in "
-                "inputs=1."
+                f"If the filter takes inputs, give their number, as in inputs=1. Without them: {error}"
             ) from error
         series = chosen_series(outputs, keep)
         names[:] = series
