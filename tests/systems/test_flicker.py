@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import difffilter as df
+import tuning
 
 SYSTEM = df.systems.get("flicker")
 ENVELOPE = 4  # in the state of epll-ekf
@@ -195,7 +196,27 @@ def test_learning_the_harmonics_halves_the_error():
     loop_alone = [rms(estimate(flt.first, runs)[..., 0] - 1 - runs.truth[..., 0]) for runs in cases]
     assert np.mean(loop_alone) == pytest.approx(0.016, abs=5e-4)
     assert mean_ifl_rmse(flt, 0.05) < 0.018
-    assert ifl_rmse(flt, simulate("level-drop"), 6000) < 0.025
+    assert ifl_rmse(flt, simulate("level-drop"), 6000) < 0.01
+
+
+def test_tuned_harmonic_is_accurate_and_still_follows_frequency_and_level():
+    result = tuning.tune(SYSTEM, "harmonic", test_runs=128)
+    flt, cases = result.filter, [simulate(case, 8, noise=0.01, harmonics=0.05) for case in TABLE]
+    assert result.change.value < 0
+    assert np.mean([ifl_rmse(flt, runs) for runs in cases]) <= 0.018
+    assert ifl_rmse(flt, simulate("level-drop"), 6000) < 0.01
+    for flicker in (2, 8.8):
+        found = estimate(flt, simulate("A1", flicker=flicker))[0, 4000:, 2].mean()
+        assert found == pytest.approx(flicker, abs=0.05)
+
+
+def test_warm_up_lets_the_thesis_filter_start_at_any_phase():
+    time, phase = np.arange(8000) / 4000, np.linspace(0, math.tau, 24)[:, None]
+    y = ((1 + 0.1 * np.sin(math.tau * 8.8 * time)) * np.sin(math.tau * 50 * time + phase))[..., None]
+    flt = SYSTEM.filter()
+    assert (flt(y).mean[:, -1, 2] - 8.8).abs().max() > 5
+    flt.warm_up = 800
+    assert (flt(y).mean[:, -1, 2] - 8.8).abs().max() < 0.2
 
 
 @pytest.mark.parametrize(("rate", "nominal"), [(400, 50), (4000, 50), (15_360, 60)])
