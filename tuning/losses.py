@@ -57,6 +57,7 @@ class Scoring:
     def __init__(self, loss: LossLike, system: System, flt: Filter, example: Runs) -> None:
         self.loss = loss if isinstance(loss, Loss) else Loss(loss)
         self.quantities = [] if example.truth is None else system.quantities_of(example)
+        self._unscored, self._scaled = system.quantities, example.error_scale is not None
         self.metric, self._angles = system.metric, flt.state_angles
         self.kind = self.loss.kind or (system.metric if self.quantities or self.loss.weights else "nll")
         if self.kind in ("rmse", "mae", "nees") and not self.quantities:
@@ -97,13 +98,13 @@ class Scoring:
     @property
     def units(self) -> dict[str, str]:
         """Of the loss, the score and each quantity."""
-        loss = _unit_of(self._weighted()) if self.kind in ("rmse", "mae") else ""
-        own = {quantity.name: quantity.unit for quantity in self.quantities}
-        return {
-            **own,
-            "loss": "nats/sample" if self.kind == "nll" else loss,
-            "score": _unit_of(self.quantities),
-        }
+        quantities = self.quantities or self._unscored
+        units = {quantity.name: quantity.unit for quantity in quantities} | {"score": _unit_of(quantities)}
+        if self.kind in ("rmse", "mae"):
+            units["loss"] = _unit_of(self._weighted())
+        if self._scaled:
+            units = dict.fromkeys(units, "relative")
+        return {"loss": "nats/sample" if self.kind == "nll" else ""} | units
 
     def settings(self) -> dict[str, Any]:
         return {"loss": self.name, "weights": self.loss.weights, "window": self._window}

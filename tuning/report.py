@@ -19,7 +19,7 @@ DOTS_AN_INCH = 130
 def report_of(result: Tuned, traces: Traces, provenance: dict[str, Any]) -> str:
     figures = {"convergence": plots.convergence(result), "estimates": plots.estimates(traces)}
     if traces.tracks[0].error is not None:
-        figures["errors"] = plots.errors(traces, result.bound)
+        figures["errors"] = plots.errors(traces, result)
     if traces.consistency:
         figures["consistency"] = plots.consistency(traces)
     if result.front:

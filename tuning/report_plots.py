@@ -65,16 +65,18 @@ def estimates(traces: Traces) -> Figure:
     return figure
 
 
-def errors(traces: Traces, bound: dict[str, float] | None) -> Figure:
+def errors(traces: Traces, result: Tuned) -> Figure:
     figure, axes = panels(len(traces.tracks), 1, WIDTH, 1.7)
     for panel, track in zip(axes, traces.tracks, strict=True):
         assert track.error is not None
         for error, (name, colour) in zip(track.error, BOTH, strict=True):
             panel.plot(traces.bin_time, error, color=colour, linewidth=1.1, label=name)
-        if bound:
-            panel.axhline(bound[track.quantity.name], color=ORANGE, linestyle="--", label="Cramér-Rao bound")
+        if result.bound:
+            panel.axhline(
+                result.bound[track.quantity.name], color=ORANGE, linestyle="--", label="Cramér-Rao bound"
+            )
         log_if_wide(panel, track.error)
-        panel.set_ylabel(with_unit(track.quantity.name, track.quantity.unit))
+        panel.set_ylabel(with_unit(track.quantity.name, result.units[track.quantity.name]))
     axes[-1].set_xlabel(traces.time_label)
     legend_above(figure, axes[0])
     return figure

@@ -134,8 +134,8 @@ class System:
         if self.metric not in ("rmse", "mae"):
             raise unknown_name("metric", self.metric, ("rmse", "mae"))
         names = [quantity.name for quantity in self.quantities]
-        if len(set(names)) < len(names):
-            raise InputError(f"The quantities are named {names}; expected each name once.")
+        if len(set(names) - {"loss", "score"}) < len(names):
+            raise InputError(f"The quantities are named {names}; expected each once, and no loss or score.")
 
     def quantities_of(self, runs: Runs) -> list[Quantity]:
         """`quantities`, or if there are none, x1, x2, ... for the states whose truth `runs` holds."""
