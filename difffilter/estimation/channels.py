@@ -1,7 +1,6 @@
 """Which channels of a recording a system needs, where the file leaves no doubt."""
 
 import itertools
-import os
 import re
 from collections.abc import Sequence
 
@@ -58,10 +57,14 @@ def _named_as_phases(recording: Recording, columns: list[int]) -> bool:
     if any(_ANONYMOUS_NAME.fullmatch(name) for name in names):
         return False
     names = [re.sub(r"^[a-z]?[0-9]+[-_:. ]+", "", name) for name in names]
-    head = len(os.path.commonprefix(names))
-    tail = len(os.path.commonprefix([name[::-1] for name in names]))
+    head, tail = _shared_length(names), _shared_length([name[::-1] for name in names])
     stated = [recording.channels[column].phase.casefold() for column in columns]
     return {name[head : len(name) - tail] for name in names} in _PHASE_MARKS or stated == ["a", "b", "c"]
+
+
+def _shared_length(names: list[str]) -> int:
+    differs = [len(set(letters)) > 1 for letters in zip(*names, strict=False)]
+    return [*differs, True].index(True)
 
 
 def _alike(recording: Recording, columns: list[int]) -> list[list[int]]:

@@ -110,7 +110,7 @@ def _state_size(flt: Filter, prepared: Prepared) -> int:
         return flt.state_size
     y, u = prepared.runs.y, prepared.runs.u
     with torch.no_grad():
-        return flt(y[0, :0], None if u is None else u[0, :0]).mean.shape[-1]
+        return flt(y[0, :1], None if u is None else u[0, :1]).mean.shape[-1]
 
 
 def _output_rows(prepared: Prepared) -> slice | np.ndarray:

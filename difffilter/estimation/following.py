@@ -12,7 +12,6 @@ from difffilter.errors import DifffilterWarning
 from difffilter.estimation import lock
 from difffilter.estimation.preparation import Prepared
 from difffilter.estimation.readout import Readout, Reporting
-from difffilter.estimation.sampling import LONGEST_GAP
 from difffilter.estimation.waveform import moving_mean
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import State
@@ -80,7 +79,7 @@ class Following:
         prepared, cycle = self._prepared, round(self._cycle or 0)
         usable = np.ones(len(dead), dtype=bool)
         usable[np.array(prepared.starts[1:], dtype=int) - 1] = False
-        for mask, longest in ((prepared.missing, LONGEST_GAP * prepared.rate), (dead, 2 * cycle)):
+        for mask, longest in ((prepared.missing, prepared.longest_gap * prepared.rate), (dead, 2 * cycle)):
             for start, stop in stretches(mask):
                 if stop - start > longest or (mask is dead and start == 0):
                     usable[start:stop] = False

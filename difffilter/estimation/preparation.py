@@ -12,7 +12,7 @@ from difffilter import systems
 from difffilter.errors import InputError
 from difffilter.estimation import channels as choose
 from difffilter.estimation import signals
-from difffilter.estimation.sampling import LONGEST_GAP, Sampled, on_even_steps
+from difffilter.estimation.sampling import Sampled, on_even_steps
 from difffilter.estimation.waveform import usual_frequency
 from difffilter.recordings import survey
 from difffilter.recordings.options import option
@@ -33,6 +33,7 @@ class Prepared:
     time: np.ndarray  # (steps,) in the recording's seconds
     starts: list[int]  # the first step, and the first after each gap too long to predict across
     missing: np.ndarray  # (steps,): no measurement, or no input
+    longest_gap: float  # seconds that the filter predicts across
     recording: Recording  # the chosen channels
     base: float | None  # the RMS value of one per unit, in volts if the channels have a unit of voltage
 
@@ -47,7 +48,7 @@ class Source:
     notes: list[str]
 
     def natural_rate(self) -> float:
-        """The recording's rate, or the whole fraction or multiple of it that is nearest above the system's."""
+        """The recording's rate, or its whole fraction or multiple nearest above the system's."""
         own, wanted = self.recording.rate, self.system.rate or self.recording.rate
         if self.system.name == "grid-frequency" and self.nominal:
             wanted = 20 * self.nominal
@@ -170,7 +171,8 @@ def at_rate(source: Source, rate: float, filter: str | None, base: float | None)
         found = {"nominal": source.nominal} if source.nominal else {}
         system = systems.get(system.name, **{**system.options, "rate": rate, **found})
     longest_step = 1.01 / (LEAST_SAMPLES_A_CYCLE * source.nominal) if source.nominal else math.inf
-    sampled = on_even_steps(recording, rate, longest_step)
+    longest_gap = _longest_gap(system, rate)
+    sampled = on_even_steps(recording, rate, longest_step, longest_gap)
     if sampled.resampled:
         own = "uneven steps near " * bool(np.ptp(np.diff(recording.time)) * recording.rate > 1e-3)
         notes.append(f"Resampled from {own}{recording.rate:.6g} Hz to {rate:.6g} Hz.")
@@ -179,14 +181,20 @@ def at_rate(source: Source, rate: float, filter: str | None, base: float | None)
     y, u, peak = _signals(source, system, filter, sampled, base and base * math.sqrt(2), notes)
     missing = np.isnan(y).all(axis=1) | (False if u is None else np.isnan(u).any(axis=1))
     if gaps := np.count_nonzero(np.diff(missing, prepend=False) & missing):
-        restarts = len(sampled.starts) - 1
-        again = f", and starts again after the {restarts} longer than {LONGEST_GAP:g} s" * bool(restarts)
-        notes.append(f"The filter predicts across {gaps} gap(s){again}.")
+        notes.append(f"Gaps: {gaps}. The filter predicts across up to {longest_gap:g} s, then starts again.")
     if peak is not None:
         base, unit = peak / math.sqrt(2), " V" * in_volts(recording)
         notes.append(f"One per unit: {base:.6g}{unit} RMS.")
     runs = Runs(y=torch.from_numpy(y)[None], u=None if u is None else torch.from_numpy(signals.held(u))[None])
-    return Prepared(system, runs, notes, rate, sampled.time, sampled.starts, missing, recording, base)
+    return Prepared(
+        system, runs, notes, rate, sampled.time, sampled.starts, missing, longest_gap, recording, base
+    )
+
+
+def _longest_gap(system: System, rate: float) -> float:
+    if system.name == "ship-dc":  # only the measurements keep its Euler predictor stable
+        return 4 / rate
+    return max(0.5, (10 if system.name in systems.names() else 1000) / rate)
 
 
 def in_volts(recording: Recording) -> bool:

@@ -110,7 +110,8 @@ def _grid_readings(x: Tensor, rocof: bool, single: bool) -> Tensor:
     phasors = [(x1, x2)] if single else [((x1 - x4) / 2, (x2 + x3) / 2), ((x1 + x4) / 2, (x2 - x3) / 2)]
     real, imaginary = phasors[0]
     phase = torch.atan2(imaginary, real + 1e-30)
-    return torch.stack([*x[4 : 5 + rocof], *(_size(*phasor) for phasor in phasors), phase])
+    rates = [x[4] - x[5] / 2, x[5]] if rocof else [x[4]]  # x5 is the mean over the step that follows
+    return torch.stack([*rates, *(_size(*phasor) for phasor in phasors), phase])
 
 
 def _flicker(filter: str) -> Readout:

@@ -1,5 +1,6 @@
 """A recording on the even steps that a filter needs."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ from difffilter.recordings.recording import Recording
 from difffilter.recordings.stretches import Stretch, even_stretches
 
 MAX_STEPS = 2**26
-LONGEST_GAP = 0.5  # seconds that a filter predicts across; after a longer gap it starts again
 
 _FILTER_REACH = 12  # steps to each side of the anti-aliasing filter
 
@@ -22,11 +22,11 @@ class Sampled(NamedTuple):
     resampled: bool
 
 
-def on_even_steps(recording: Recording, rate: float, longest_step: float) -> Sampled:
-    """Samples more than `longest_step` seconds apart are never interpolated between."""
+def on_even_steps(recording: Recording, rate: float, longest_step: float, longest_gap: float) -> Sampled:
+    """It interpolates across up to `longest_step` seconds, and fills up to `longest_gap` with NaN."""
     time = recording.time
-    edges = [0, *(np.flatnonzero(np.diff(time) > max(LONGEST_GAP, 10 / rate)) + 1), len(time)]
-    pieces = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    edges = [0, *(np.flatnonzero(np.diff(time) > longest_gap) + 1), len(time)]
+    pieces = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
     counts = [math.floor((time[piece][-1] - time[piece][0]) * rate + 0.01) + 1 for piece in pieces]
     if sum(counts) > MAX_STEPS:
         raise InputError(

@@ -60,7 +60,7 @@ def carrier(voltage: np.ndarray, cycle: float, peak: float | None, notes: list[s
 def per_unit(
     y: np.ndarray, cycle: float, peak: float | None, notes: list[str], mean: bool = False
 ) -> PerUnit:
-    """Without `peak`, one per unit is the upper quartile, or the mean, of the cycles that are in no deep dip."""
+    """Without `peak`, one per unit is the upper quartile, or the mean, of the cycles in no deep dip."""
     if peak is None:
         blocks, largest = _blocks(y, cycle)
         peaks = largest * np.sqrt(2 * np.nanvar(blocks, axis=1).mean(axis=1))

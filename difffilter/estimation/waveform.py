@@ -13,7 +13,7 @@ _MOST_SAMPLES = 2**18  # in one spectrum
 
 
 def strongest_angle(values: np.ndarray, lowest: float = 0, highest: float = math.pi) -> float | None:
-    """The radians a sample of the sinusoid that holds half the variance of (samples, channels), if one does."""
+    """The radians a sample of a sinusoid that holds half the variance of (samples, channels), if any."""
     known, count = np.isfinite(values), len(values)
     values = np.where(known, values, 0)
     if count < 6 or not values.any():
@@ -30,7 +30,7 @@ def strongest_angle(values: np.ndarray, lowest: float = 0, highest: float = math
 
 
 def usual_frequency(recording: Recording) -> float | None:
-    """50 or 60 for the mains; for a machine or another grid, its median frequency. None without a sinusoid."""
+    """50 or 60 for the mains, and otherwise the median frequency. None without a sinusoid."""
     if mains := mains_frequency(recording.time, recording.values):
         return mains
     total = len(recording.time)

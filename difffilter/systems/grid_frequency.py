@@ -134,7 +134,7 @@ class Grid:
         return self._runs(self.nominal + depth * np.sin(math.tau * 2 * self._time())[None], runs, rng, noise)
 
     def field(self, runs: int, rng: np.random.Generator, noise: float = 0.02) -> Runs:
-        """Dips, phase jumps, unbalance, harmonics, offsets and ramps, with a hundredth of `noise` to all of it."""
+        """Dips, phase jumps, unbalance, harmonics, offsets and ramps, with noise of up to `noise`."""
         return field_runs(runs, rng, self.nominal / self.rate, noise)
 
 

@@ -76,6 +76,7 @@ class Tracker(Filter):
 
     measurement_size = 2
     input_size = 0
+    state_size = 8
 
     def __init__(self, rate: float, nominal: float) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Voltages with a known frequency, and a sine fit, written apart from the `field` scenario and the filters."""
+"""Voltages with a known frequency, and a sine fit, written apart from the `field` scenario."""
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -9,7 +9,7 @@ SHIFTS = np.radians([0, -120, 120])
 
 
 def three_phase(frequency, rate, *, seconds=3.0, harmonics=None, unbalance=0.0, noise=1e-3, jump=0.0, seed=0):
-    """Time, the true frequency and (samples, 3) voltages of peak 1. `frequency` and `jump` may be functions."""
+    """Time, frequency and (samples, 3) voltages of peak 1. `frequency` and `jump` may be functions."""
     time = np.arange(round(seconds * rate)) / rate
     truth = frequency(time) if callable(frequency) else np.full(len(time), float(frequency))
     rng = np.random.default_rng(seed)

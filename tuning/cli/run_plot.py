@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from difffilter import Estimates
-from tuning.drawing import BLUE, ORANGE, legend_above, literal, panels, with_unit
+from tuning.drawing import BLUE, ORANGE, literal, panels, with_unit
 
 _BINS = 2000  # a longer series is drawn as the lowest and highest value in each of this many bins
 _MOST_PANELS = 12
@@ -18,11 +18,21 @@ def plot_estimates(estimates: Estimates, title: str) -> Figure:
     warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
     names = list(estimates.values)[:_MOST_PANELS]
     figure, (top, *others) = panels(1 + len(names), 1, 10, 1.5)
+    figure.set_layout_engine(None)  # finding the margins takes longer than drawing
+    inch = 1 / figure.get_figheight()
+    figure.subplots_adjust(left=0.11, right=0.86, bottom=0.5 * inch, top=1 - 0.55 * inch, hspace=0.12)
     recording = estimates.recording
     after_gaps = np.searchsorted(recording.time, [stop for _, stop in recording.gaps]).astype(int)
     time = np.insert(recording.time, after_gaps, recording.time[after_gaps])
     for name, values in zip(recording.names, recording.values.T, strict=True):
-        _line(top, time, np.insert(values, after_gaps, np.nan), label=literal(name), linewidth=0.6, alpha=0.8)
+        _line(
+            top,
+            time,
+            np.insert(values, after_gaps, np.nan),
+            label=literal(name[-20:]),
+            linewidth=0.6,
+            alpha=0.8,
+        )
     top.set_ylabel(with_unit("input", ", ".join(dict.fromkeys(filter(None, recording.units)))))
     top.set_title(literal(title), loc="left")
     top.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
@@ -36,7 +46,7 @@ def plot_estimates(estimates: Estimates, title: str) -> Figure:
         panel.tick_params(labelbottom=False)
     top.set_xlim(recording.time[0], recording.time[-1])
     others[-1].set_xlabel("time (s)")
-    legend_above(figure, others[0])
+    figure.legend(*others[0].get_legend_handles_labels(), loc="upper center", ncols=3, frameon=False)
     return figure
 
 
