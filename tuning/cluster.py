@@ -103,6 +103,21 @@ def _run(problem: bytes, task: bytes) -> np.ndarray:
     return _problem(problem).run(pickle.loads(task))
 
 
+def local_cluster(workers: int) -> Any:
+    """Reachable from this machine alone, and with no dashboard."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        memory_limit=None,
+        silence_logs=logging.CRITICAL,
+    )
+
+
 @contextmanager
 def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
     if workers is None and scheduler is None:
@@ -111,22 +126,13 @@ def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
     if workers is not None and scheduler is not None:
         raise InputError("Give --workers to start a local cluster or --scheduler to join one, not both.")
     try:
-        from distributed import Client, LocalCluster
+        from distributed import Client
     except ImportError:
         raise InputError('Workers need Dask. Install it with: pip install "difffilter[cluster]"') from None
     with ExitStack() as stack:
         address: Any = scheduler
         if workers is not None:
-            local = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                memory_limit=None,
-                silence_logs=logging.CRITICAL,
-            )
-            address = stack.enter_context(local)
+            address = stack.enter_context(local_cluster(workers))
         try:
             client = stack.enter_context(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
         except (OSError, ValueError) as error:

@@ -23,6 +23,7 @@ from tuning.session import Session
 from tuning.space import Space
 
 BATCH = {"tpe": 8, "cmaes": 16, "gp": 4}  # trials; fixed, so that results do not depend on the workers
+RANDOM_BATCHES = 2  # drawn over the whole space, before CMA-ES begins
 EXPORT_SECONDS = 20
 
 
@@ -76,6 +77,7 @@ class Search:
         logs = ["log " * panel.measures[name].relative for name in objectives]
         self.study.set_user_attr("objectives", [log + name for log, name in zip(logs, names, strict=True)])
         self._least = math.inf
+        self._hand_over_at = 1 + RANDOM_BATCHES * self._batch if sampler == "cmaes" else None
 
     def _sampler(self, name: str) -> optuna.samplers.BaseSampler:
         seed = self._session.seed % 2**32
@@ -83,9 +85,14 @@ class Search:
             return optuna.samplers.GPSampler(seed=seed, deterministic_objective=True)
         if name == "tpe":
             return optuna.samplers.TPESampler(seed=seed, multivariate=True)
-        # Its warm start takes the best tenth of these trials, which centres it on the filter's own values.
-        start = create_trial(params=self._start, distributions=self._distributions, value=0)
-        return optuna.samplers.CmaEsSampler(seed=seed, popsize=self._batch, source_trials=[start] * 10)
+        return optuna.samplers.RandomSampler(seed=seed)  # until `_hand_over_to_cmaes`
+
+    def _hand_over_to_cmaes(self) -> None:
+        """CMA-ES is local. Its warm start takes the best tenth of some trials, so it centres on our best."""
+        with _quiet():
+            self.study.sampler = optuna.samplers.CmaEsSampler(
+                seed=self._session.seed % 2**32, popsize=self._batch, source_trials=self.ranked()[:1] * 10
+            )
 
     def point(self, params: dict[str, Any]) -> np.ndarray:
         point = self._space.start.copy()
@@ -100,6 +107,8 @@ class Search:
         done, exported = 0, time.monotonic()
         try:
             while done < trials:
+                if done == self._hand_over_at:
+                    self._hand_over_to_cmaes()
                 count = min(self._batch, trials - done) if done else 1
                 self._run_batch(count)
                 done += count

@@ -1,0 +1,81 @@
+import dataclasses
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import difffilter as df
+import tuning
+from tests.tuning import cart
+from tuning import report
+
+HOSTILE = r"<script>document.title='run'</script>$\x{$"
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """A result, and the traces that its plots were drawn from."""
+    quantities = [df.Quantity(HOSTILE, (0,), HOSTILE), df.Quantity("speed", (1,), scale=2)]
+    system = dataclasses.replace(cart.system, name=HOSTILE, quantities=quantities)
+    seen, draw = [], report.report_of
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(report, "report_of", lambda *arguments: seen.append(arguments[1]) or draw(*arguments))
+        result = tuning.tune(system, steps=10, seed=7, test_runs=64, out=tmp_path_factory.mktemp("report"))
+    return result, seen[0]
+
+
+def test_the_report_is_self_contained_and_in_order(written):
+    result, _ = written
+    page = (result.folder / "report.html").read_text(encoding="utf-8")
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    parts = [
+        result.verdict,
+        "Values before",
+        "Convergence",
+        "Truth against",
+        "RMSE over",
+        "Consistency<",
+        "Seed 7",
+    ]
+    assert sorted(parts, key=page.index) == parts
+    assert "<script" not in page and "steps=10" in page and f"difffilter {df.__version__}" in page
+
+
+def test_the_plots_show_the_runs_that_gave_the_figures(written):
+    result, traces = written
+    speed = traces.tracks[1]
+    expected = [result.baseline.errors["speed"].value, result.tuned.errors["speed"].value]
+    np.testing.assert_allclose(np.sqrt(np.square(speed.error).mean(axis=1)), expected)
+    out = result.filter(cart.system.simulate(seed=7, stream="test").y, keep=["variance"])
+    np.testing.assert_allclose(speed.mean[1], 2 * out.mean[0, 10:, 1].detach())
+    np.testing.assert_allclose(speed.deviation[1], 2 * out.variance[0, 10:, 1].sqrt().detach())
+    assert traces.consistency["NIS"][0][1].mean() == pytest.approx(result.tuned.nis.ratio.value)
+
+
+def test_the_summary_is_strict_json_and_the_values_load_back(written):
+    result, _ = written
+    summary = json.loads((result.folder / "summary.json").read_text(), parse_constant=pytest.fail)
+    assert (summary["format"], summary["version"]) == ("difffilter-summary", 1)
+    assert summary["scenarios"]["calm"]["loss_change"] == result.change._asdict()
+    assert df.load(result.folder / "params.json", into=cart.tunable()).Q().allclose(result.filter.Q())
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_a_browser_shows_names_as_text(written, tmp_path):
+    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
+    flags = [
+        "--headless",
+        "--no-first-run",
+        f"--user-data-dir={tmp_path}",
+        *(f"--disable-{q}" for q in quiet),
+    ]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    page = (written[0].folder / "report.html").as_uri()
+    shown = subprocess.run(
+        ["chromium", *flags, "--dump-dom", page], capture_output=True, text=True, check=True
+    )
+    assert "<title>Tuning &lt;script&gt;" in shown.stdout and shown.stdout.count("<img") == 4
