@@ -120,7 +120,7 @@ class GaussianFilter(KalmanType):
         A missing channel gets a zero row in H, a zero innovation e and a unit variance of its own, which
         takes it out of both the estimate and the likelihood.
         """
-        form, x = self._form, state["mean"]
+        form, (x, P) = self._form, self._read(state)
         state, (expected, X, H, W) = self._measurement_about(state, u)
         if expected.shape != y.shape:
             raise InputError(f"h returns shape {tuple(expected.shape)}; expected {tuple(y.shape)}, like y.")
@@ -132,22 +132,19 @@ class GaussianFilter(KalmanType):
         H = torch.where(observed[:, None], H, 0)
         R = form.hold(torch.where(both, self._measurement_noise(x, y, u), identity(y)))
 
-        S = form.add(form.transform(H, W), R)
-        L = form.definite_root(S)
-        K = form.gain(X, W, H, L)
-        nis = torch.linalg.solve_triangular(L, e[:, None], upper=False).square().sum()
+        S, L, whitened, change, corrected = form.condition(X, H, W, R, e)
+        nis = whitened.square().sum()
         outputs = {"nis": nis, "observed": observed.sum()}
         if self.gate is not None:
             outputs["rejected"] = rejected = nis > self.gate**2
-            K = torch.where(rejected, 0, K)
+            change, corrected = torch.where(rejected, 0, change), torch.where(rejected, P, corrected)
             nis = torch.where(rejected, self.gate**2, nis)  # an outlier costs what a sample on the gate costs
-        P = form.add(form.transform(X - K @ H, W), form.transform(K, R))
-        state = self._write(state, x + K @ e, P)
+        state = self._write(state, x + change, corrected)
 
         normalizer = L.diagonal().log().sum() + observed.to(y.dtype).sum() * (math.log(math.tau) / 2)
         return state, outputs | {
             "mean": state["mean"],
-            "covariance": form.covariance(P),
+            "covariance": form.covariance(corrected),
             "log_likelihood": -nis / 2 - normalizer,
             "innovation": torch.where(observed, e, math.nan),
             "innovation_covariance": torch.where(both, form.covariance(S), math.nan),
@@ -183,8 +180,7 @@ class GaussianFilter(KalmanType):
         filtered = {name: part.reshape_as(later[name]) for name, part in zip(names, parts, strict=True)}
         x, (x_later, P_later) = filtered["mean"], self._read(later)
         _, (predicted, X, F, W), Q = self._transition_about(filtered, u)
-        C = form.singular_gain(X, W, F, form.add(form.transform(F, W), Q))
-        C = torch.where(sample["last"] > 0, 0, C)
+        C = torch.where(sample["last"] > 0, 0, form.gain(X, F, W, Q))
         P = form.add(form.transform(X - C @ F, W), form.transform(C, Q), form.transform(C, P_later))
         state = self._write(later, x + C @ wrap(x_later - predicted, self.state_angles), P)
         P = form.covariance(P)

@@ -9,11 +9,14 @@ from torch import Tensor, nn
 
 from difffilter.errors import InputError
 from difffilter.filters.angles import mean_and_deviations
-from difffilter.filters.covariance_forms import symmetric
+from difffilter.filters.covariance_forms import Full, SquareRoot
+from difffilter.filters.gaussian import GaussianFilter
 from difffilter.filters.kalman_type import KalmanType
 from difffilter.filters.plan import Outputs, State
 
-Moments = tuple[Tensor, Tensor]
+Moments = tuple[Tensor, Tensor]  # a mean, and a covariance in some form
+
+_FULL = Full()
 
 
 class IMM(KalmanType):
@@ -90,12 +93,20 @@ class IMM(KalmanType):
     def _predict(self, state: State, u: Tensor | None) -> State:
         """c_j = sum_i p_ij mu_i, and mode j starts from the mixture with weights p_ij mu_i / c_j."""
         weights, _, log_c = _normalize(_log(self.transition) + state["log_probabilities"][:, None])
-        moments = [mode._moments(own) for mode, own in zip(self.modes, state["modes"], strict=True)]
+        pairs = list(zip(self.modes, state["modes"], strict=True))
+        roots = all(isinstance(m, GaussianFilter) and isinstance(m._form, SquareRoot) for m in self.modes)
+        form = SquareRoot() if roots else _FULL
+        moments = [mode._read(own) if roots else mode._moments(own) for mode, own in pairs]
         modes = []
-        for j, (mode, own) in enumerate(zip(self.modes, state["modes"], strict=True)):
-            sources = [_recast(m, self.states[i], self.states[j], moments[j]) for i, m in enumerate(moments)]
-            mixed = mode._with_moments(own, *_mixture(weights[:, j], sources, mode.state_angles))
-            modes.append(mode._predict(mixed, u))
+        for j, (mode, own) in enumerate(pairs):
+            sources = [
+                _recast(source, places, self.states[j], moments[j], form)
+                for source, places in zip(moments, self.states, strict=True)
+            ]
+            write = mode._write if roots else mode._with_moments
+            modes.append(
+                mode._predict(write(own, *_mixture(weights[:, j], sources, mode.state_angles, form)), u)
+            )
         return {"modes": modes, "log_probabilities": log_c.clamp(min=_impossible(log_c))}
 
     def _moments(self, state: State) -> Moments:
@@ -166,21 +177,22 @@ def _normalize(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return weights * total.reciprocal(), log_weights - largest - total.log(), largest + total.log()
 
 
-def _mixture(weights: Tensor, parts: Sequence[Moments], angles: Sequence[int]) -> Moments:
+def _mixture(weights: Tensor, parts: Sequence[Moments], angles: Sequence[int], form: Full = _FULL) -> Moments:
     """x = sum w_i x_i,  P = sum w_i (P_i + (x_i - x)(x_i - x)'). Centred like this, it is safe in float32."""
     x, deviations = mean_and_deviations(weights, torch.stack([mean for mean, _ in parts]), angles)
-    spreads = torch.stack([P for _, P in parts]) + deviations[:, :, None] * deviations[:, None, :]
-    return x, symmetric((weights[:, None, None] * spreads).sum(dim=0))
+    return x, form.mix(weights, [P for _, P in parts], deviations)
 
 
-def _recast(moments: Moments, source: list[int], target: list[int], filler: Moments | None = None) -> Moments:
+def _recast(
+    moments: Moments, source: list[int], target: list[int], filler: Moments | None = None, form: Full = _FULL
+) -> Moments:
     """Moments of the states `source` as those of `target`; those it lacks come from `filler`, or are 0."""
     if source == target:
         return moments
     x, P = moments
     pick = torch.tensor([[s == t for s in source] for t in target], dtype=x.dtype, device=x.device)
-    x, P = pick @ x, pick @ P @ pick.mT
+    x, P = pick @ x, form.transform(pick, P)
     if filler is None:
         return x, P
     lacking = 1 - pick.sum(dim=1)
-    return x + lacking * filler[0], P + lacking.outer(lacking) * filler[1]
+    return x + lacking * filler[0], form.add(P, form.transform(lacking.diag(), filler[1]))

@@ -8,6 +8,7 @@ import torch
 from filters.small_models import assert_close, both_backends, tensor
 
 import difffilter as df
+import tuning
 
 ANGLES = {"state_angles": [0], "measurement_angles": [0]}
 
@@ -75,3 +76,11 @@ def test_an_unlikely_mode_that_points_the_other_way_does_not_split_the_likely_on
     out = df.IMM(modes, np.eye(3), [0, 0.5, 0.5]).forecast(1, backend=backend)
     assert_close(out.mean, [[0.1 - math.pi]])
     assert_close(out.variance, [[0.01 + 0.2**2]])
+
+
+def test_the_loss_wraps_the_error_of_an_angle():
+    flt, y = turning("kf", **ANGLES), headings()[None]
+    system = df.System(name="turn", filters={"kf": lambda: flt}, quantities=[df.Quantity("heading", (0,))])
+    found = tuning.evaluate(system, data=df.Runs(y=wrapped(y), truth=y), loss="rmse").loss.value
+    errors = turning("kf")(y, backend="torch").mean[..., :1] - y
+    assert found == pytest.approx(errors.square().mean().sqrt().item())

@@ -80,6 +80,17 @@ def test_a_measurement_without_noise_is_met_exactly(kind, backend):
 
 
 @both_backends
+@pytest.mark.parametrize("square_root", [False, True])
+def test_a_precise_sample_after_a_vague_prior_leaves_its_own_variance(square_root, backend):
+    kf = df.KalmanFilter(
+        F=[[1]], H=[[1]], Q=[[0]], R=[[1e-4]], x0=[0], P0=[[2.0**40]], square_root=square_root
+    )
+    out = kf.float()(torch.tensor([[1.0], [3.0]]), backend=backend, keep=["variance"])
+    assert_close(out.variance[:, 0], [1e-4, 5e-5], 1e-5)
+    assert_close(out.mean[:, 0], [1, 2], 1e-5)
+
+
+@both_backends
 @pytest.mark.parametrize("kind", ["kf", "ukf-root", "imm"])
 @pytest.mark.parametrize("fault", ["infinite y", "missing u", "overflow"])
 def test_a_diverged_run_is_flagged_and_leaves_its_neighbours_untouched(kind, fault, backend):
@@ -147,7 +158,9 @@ def test_the_square_root_form_survives_float32_where_the_full_form_does_not(back
         """The largest in the mean, in standard deviations, and in the variance, as a share of it."""
         assert out.mean.dtype == torch.float32
         mean_errors = (out.mean - reference.mean).abs() / reference.variance.sqrt()
-        return mean_errors.max(), (out.variance / reference.variance - 1).abs().max()
+        largest = mean_errors.max().item(), (out.variance / reference.variance - 1).abs().max().item()
+        print(f"{steps} steps, {list(out.state)[-1]}: mean {largest[0]:.2g}, variance {largest[1]:.2g}")
+        return largest
 
     root = df.KalmanFilter(**model, square_root=True).float()
     out = root(y, backend=backend, keep=["variance"])

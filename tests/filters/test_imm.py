@@ -170,6 +170,33 @@ def test_a_smaller_mode_equals_one_padded_with_a_state_that_is_zero(backend):
 
 
 @both_backends
+def test_mixing_square_roots_gives_the_same_values_and_gradients(backend):
+    y = data(6, missing=0.2)[0][:, :1]
+    leaves = with_gradients({"R": tensor([[0.5]]), "x0": tensor([1, 2])})
+
+    def run(backend, **form):
+        small = df.KalmanFilter(F=[[1]], H=[[1]], Q=[[0.1]], R=leaves["R"], x0=[3], P0=[[2]], **form)
+        large = df.KalmanFilter(F=[[1, 1], [0, 1]], H=[[1, 0]], Q=np.eye(2), P0=np.eye(2), **leaves, **form)
+        out = df.IMM([small, large], [[0.8, 0.2], [0, 1]])(y, backend=backend, keep=KEEP)
+        return out.mean, out.covariance, *gradients(out.log_likelihood, leaves).values()
+
+    for pair in zip(run(backend, square_root=True), run("torch"), strict=True):
+        assert_close(*pair)
+
+
+@both_backends
+def test_mixing_square_roots_keeps_their_precision_in_float32(backend):
+    small, rng = 2**-13, np.random.default_rng(0)
+    H = np.array([[1, 1], [1, 1 + small]])
+    y = tensor(rng.normal(size=2) @ H.T + rng.normal(0, small, (100, 2))).float()
+    model = {"F": np.eye(2), "H": H, "R": small**2 * np.eye(2), "x0": [0, 0], "P0": np.eye(2)}
+    modes = [df.KalmanFilter(Q=q * np.eye(2), square_root=True, **model) for q in (1e-10, 1e-8)]
+    imm = df.IMM(modes, [[0.9, 0.1], [0.1, 0.9]])
+    expected = imm(y, backend=backend, keep=KEEP).mode_probabilities
+    assert_close(imm.float()(y, backend=backend, keep=KEEP).mode_probabilities, expected, 2e-3)
+
+
+@both_backends
 def test_mixing_does_not_pull_a_modes_own_states_towards_zero(backend):
     still = df.KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]], x0=[0], P0=[[1]])
     moving = df.KalmanFilter(
