@@ -62,7 +62,7 @@ def _with_values(program: Program, values: Sequence[float]) -> Program:
 
 def _elements(names: Sequence[str], arrays: Sequence[np.ndarray]) -> dict[str, Node]:
     return {
-        name + "".join(f"[{i}]" for i in index): nodes[index]
+        name + "".join(f"[{i}]" for i in index): nodes.item(index)
         for name, nodes in zip(names, arrays, strict=True)
         for index in np.ndindex(nodes.shape)
     }
