@@ -1,13 +1,14 @@
 """The algebraic variables y of a model, which follow from g(x, y, u) = 0."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from difffilter.engine import jacobian
 
-Function = Callable[[Tensor, Tensor, Tensor | None], Tensor]  # of (x, y, u)
+Function = Callable[[Tensor, Tensor, Any], Tensor]  # of (x, y, u); u is None in a model without inputs
 
 
 class Constraint:

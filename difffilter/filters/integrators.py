@@ -75,7 +75,7 @@ class Integrator(nn.Module):
         self.f, self.method, self.substeps = f, method, checked_count("substeps", substeps)
 
     def forward(self, x: Tensor, *u_and_dt: Any) -> Tensor:
-        if len(u_and_dt) not in (1, 2) or getattr(u_and_dt[-1], "ndim", 0):
+        if len(u_and_dt) not in (1, 2) or getattr(u_and_dt[-1], "ndim", 0) > 0:
             raise InputError("An Integrator takes the time step last. Give the filter dt=, in seconds.")
         u = u_and_dt[0] if len(u_and_dt) == 2 else None
         h = u_and_dt[-1] / self.substeps

@@ -43,6 +43,8 @@ class Ship:
             g=plant.g,
             h=plant.h,
             Q=Diagonal([1e-6] * n, bounds=(1e-14, 1e-2), name="Q", unit="pu^2"),
+            # Tuning raises R to make P0 count for less, since simulated runs start exactly at x0. The upper
+            # bound stops that while the filter can still recover from a wrong start.
             R=Diagonal([1e-4] * m, bounds=(1e-8, 1e-1), name="R", unit="pu^2"),
             input_noise=Diagonal([LOAD_NOISE**2], bounds=(1e-8, 1), name="input_noise", unit="pu^2"),
             x0=self.x0.clone(),

@@ -62,7 +62,8 @@ def _integrate(plant: Plant, load: Load, rate: float, substeps: int) -> Tensor:
     power = load.power[:, None] + load.slope[:, None] * elapsed
     inputs = (power.reshape(-1, 1), load.slope.repeat_interleave(substeps)[:, None])
     start = plant.steady_state(float(load.power[0]))
-    return scan(partial(_substep, plant), h, start, inputs, batch_axes=0).outputs[::substeps].clone()
+    scanned = scan(partial(_substep, plant), h, start, inputs, batch_axes=0, backend="fused")
+    return scanned.outputs[::substeps].clone()
 
 
 def _substep(

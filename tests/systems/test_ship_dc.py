@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import difffilter as df
+import tuning
 from difffilter.filters.algebraic import Constraint
 from difffilter.systems.ship_plant import Constants, Plant
 
@@ -242,6 +243,15 @@ def test_gradient_of_the_score_matches_finite_differences():
                 raw += move * direction
                 ends.append(score(flt, runs))
         assert (raw.grad @ direction).item() == pytest.approx((ends[0] - ends[1]).item() / 2e-6, rel=1e-4)
+
+
+def test_a_short_tuning_nearly_halves_the_score_and_survives_a_wrong_start():
+    flt = tuning.tune(SHIP, runs=8, test_runs=8, steps=20).filter
+    fresh = SHIP.simulate(runs=16, seed=1)
+    late = df.Runs(*(series[:, 1400:] for series in (fresh.y, fresh.u, fresh.truth)), fresh.error_scale)
+    with torch.no_grad():
+        assert score(flt, fresh) < 0.53
+        assert score(flt, late) < 0.7
 
 
 @pytest.mark.parametrize("name", SHIP.filters)
