@@ -73,7 +73,10 @@ def errors(traces: Traces, result: Tuned) -> Figure:
             panel.plot(traces.bin_time, error, color=colour, linewidth=1.1, label=name)
         if result.bound:
             panel.axhline(
-                result.bound[track.quantity.name], color=ORANGE, linestyle="--", label="Cramér-Rao bound"
+                result.bound[track.quantity.name],
+                color=ORANGE,
+                linestyle="--",
+                label="Cramér-Rao bound, over all time",
             )
         log_if_wide(panel, track.error)
         panel.set_ylabel(with_unit(track.quantity.name, result.units[track.quantity.name]))

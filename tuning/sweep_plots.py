@@ -59,7 +59,7 @@ def _maps(result: Swept, names: list[str], tables: dict[str, np.ndarray], failed
     for row, (title, table) in enumerate(tables.items()):
         values, own = np.ma.masked_invalid(table[..., 0]), axes[row * len(names) : (row + 1) * len(names)]
         scale = LogNorm() if spans_decades(table[..., 0]) else Normalize()
-        scale.autoscale_None(values if values.count() else np.arange(2))
+        scale.autoscale_None(values.compressed() if values.count() else np.arange(2))
         for panel, name, cells, bad in zip(own, names, values, failed, strict=True):
             image = panel.imshow(cells.T, origin="lower", aspect="auto", norm=scale, cmap="viridis_r")
             if cells.count():
