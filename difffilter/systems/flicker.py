@@ -90,7 +90,7 @@ class Estimators:
             "mu3": (limit / 4, 2 * limit),
             "muh": (1, 100),
         }
-        tunable = {
+        tunable: dict[str, Any] = {
             name: Positive(gain, bounds=bounds[name], name=name, unit="1/s^2" if name == "mu2" else "1/s")
             for name, gain in gains.items()
         }

@@ -77,9 +77,17 @@ class Signals:
         return found
 
     def random(
-        self, runs: int, rng: np.random.Generator, noise: float = NOISE, harmonics: float = 0.08
+        self,
+        runs: int,
+        rng: np.random.Generator,
+        noise: float = NOISE,
+        harmonics: float = 0.08,
+        depth: float = 0.3,
     ) -> Runs:
-        """Level, depth, shape, both frequencies and the harmonics all vary, and the level may step."""
+        """Level, depth, shape, both frequencies and the harmonics all vary, and the level may step.
+
+        `harmonics` and `depth` are the largest that a run starts with. The level steps by up to half `depth`.
+        """
 
         def uniform(low: float, high: float) -> np.ndarray:
             return rng.uniform(low, high, (runs, 1))
@@ -87,6 +95,8 @@ class Signals:
         def sometimes(share: float) -> np.ndarray:
             return uniform(0, 1) < share
 
+        if not 0 <= depth < 1:
+            raise InputError(f"depth is {depth}; expected 0 or more, and below 1 per unit.")
         time, ramp = self._time(), self._ramp()
         flicker = np.exp(uniform(math.log(2), math.log(12))) * (1 + sometimes(0.3) * uniform(-0.3, 1) * ramp)
         p = self._cycles(flicker) + uniform(0, 1)
@@ -96,12 +106,14 @@ class Signals:
             np.stack([shapes[kind](row + ahead) for kind, row in zip(kinds, p, strict=True)])
             for ahead in (0, 0.25)
         )
-        depth = uniform(0.05, 0.3) * (1 + sometimes(0.3) * uniform(-0.5, 0.5) * ramp)
-        level = uniform(0.9, 1.1) + sometimes(0.5) * uniform(-0.15, 0.15) * (time >= uniform(0.5, 1.25))
+        depths = uniform(depth / 6, depth) * (1 + sometimes(0.3) * uniform(-0.5, 0.5) * ramp)
+        level = uniform(0.9, 1.1) + sometimes(0.5) * uniform(-depth / 2, depth / 2) * (
+            time >= uniform(0.5, 1.25)
+        )
         frequency = self.nominal + uniform(-2, 2) + sometimes(0.4) * uniform(-6, 6) * (2 * ramp - 1)
         theta = math.tau * (self._cycles(frequency) + self.any_phase * uniform(0, 1))
         distortion = [(harmonics * uniform(0, 1), uniform(0, math.tau)) for _ in ORDERS]
-        swing = level * depth
+        swing = level * depths
         states = (swing * wave, swing * quadrature, flicker, level)
         return self._runs(states, frequency, self._carrier(theta, distortion), runs, rng, noise)
 

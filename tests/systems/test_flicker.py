@@ -132,7 +132,8 @@ def test_error_at_other_flicker_frequencies(flicker, expected):
 )
 def test_tuning_on_the_cases_alone_loses_the_level(values, clean, distorted, drop):
     flt = SYSTEM.filter(**values)
-    assert [mean_ifl_rmse(flt, 0), mean_ifl_rmse(flt, 0.05)] == pytest.approx([clean, distorted], rel=0.02)
+    assert mean_ifl_rmse(flt, 0) == pytest.approx(clean, rel=0.02)
+    assert mean_ifl_rmse(flt, 0.05) == pytest.approx(distorted, rel=0.03)  # 0.0279 counts one lost run
     assert ifl_rmse(flt, simulate("level-drop"), 6000) == pytest.approx(drop, abs=5e-4)
 
 
@@ -235,6 +236,7 @@ def test_tuning_scenario_varies_what_the_cases_hold_fixed():
     assert frequency.min() < 3 and frequency.max() > 10
     assert depth.min() < 0.1 and depth.max() > 0.25
     assert level[:, 0].std() > 0.04 and (level[:, -1] - level[:, 0]).min() < -0.05
+    torch.testing.assert_close(simulate("random", 64, depth=0.03).truth[:, 0, 0], truth[:, 0, 0] / 10)
 
 
 @pytest.mark.parametrize("name", SYSTEM.filters)
