@@ -14,13 +14,18 @@ from difffilter.estimation.preparation import Prepared
 from difffilter.estimation.readout import Readout, Reporting
 from difffilter.estimation.waveform import moving_mean
 from difffilter.filters.base import Filter
+from difffilter.filters.cascade import Cascade
 from difffilter.filters.plan import State
+from difffilter.systems.flicker import LOCK_TIME
+from difffilter.systems.grid_tracker import Tracker
 
 NO_VOLTAGE = 0.05  # per unit
 
 # Chunks grow, since the rest of one is thrown away when the filter has to start again.
 FIRST_CHUNK, LARGEST_CHUNK = 2**12, 2**15
 _LOST_CYCLES = 15
+_SLOWEST_FLICKER = 0.2  # Hz
+_PAUSE = 256  # steps left out after a divergence, so that a hopeless filter is not started at every step
 
 
 class Flag(IntEnum):
@@ -45,6 +50,7 @@ class Following:
         self._prepared, self._cycle = prepared, cycle
         self._filter, self._y = Reporting(flt, readout.function), prepared.runs.y[0].numpy()
         self._locks = prepared.system.name == "grid-frequency"
+        self._splits = prepared.system.name == "flicker" and len(readout.readings) > 2  # level from flicker
         self._start_up = math.ceil(readout.start_up * prepared.rate)
         shape = (len(self._y), len(readout.readings))
         self.readings, self.variances = np.full(shape, np.nan), np.full(shape, np.nan)
@@ -56,6 +62,9 @@ class Following:
         for start, stop in self._spans(dead):
             while start < stop:
                 start = self._follow(start, stop)
+        for start, _ in stretches(dead):  # a collapse shows only once it fills a cycle
+            falling = self.flags[max(start - round(cycle or 0), 0) : start]
+            falling[falling == Flag.OK] = Flag.UNLOCKED
         self.flags[dead] = Flag.NO_VOLTAGE
         self.flags[prepared.missing] = Flag.GAP
 
@@ -98,6 +107,10 @@ class Following:
             if fit is None:
                 return start + round(lock.SEARCHED_CYCLES * self._cycle / 2)
             state = lock.locked_state(self._filter, fit, self._cycle)
+        elif self._splits and isinstance(self._filter.inner, Cascade):
+            # A recording begins at any phase, and the loop's search for it would throw the EKF off for good.
+            waiting = torch.tensor(LOCK_TIME * self._prepared.rate, dtype=torch.float64)
+            state = {**self._filter.initial_state(), "waiting": waiting}
         position, size, lost = start, FIRST_CHUNK, False
         while position < stop and not lost:
             end = stop if stop - position < 1.5 * size else position + size
@@ -119,20 +132,35 @@ class Following:
             result = self._filter(runs.y[0, rows], u, state, keep=["readings", "reading_variances", "misfit"])
         states = result.mean.numpy()
         self.readings[rows], self.variances[rows] = result.readings.numpy(), result.reading_variances.numpy()
-        finite = np.isfinite(states).all(axis=1)
-        self.flags[rows] = np.where(finite, Flag.OK, Flag.DIVERGED)
         self.misfits.append(float(result.misfit.nanmedian()))
-        reached = stop if finite.all() else min(stop, start + int(finite.argmin()) + FIRST_CHUNK // 16)
-        if self._locks and self._cycle and finite.all():
-            slipping = lock.slipping(self._y[rows], states, self._cycle)
-            vague = self.variances[rows, 0] > (lock.TOLERANCE * math.tau / self._cycle) ** 2
-            self.flags[rows][slipping | vague] = Flag.UNLOCKED
-            # A slip shows a few cycles before its cause, and the new start must lie after that.
-            kept = round((self._patience - _LOST_CYCLES + 4) * self._cycle)
-            long = (
-                first for first, last in stretches(slipping) if last - first > self._patience * self._cycle
-            )
-            reached = next((start + first + kept for first in long), stop)
+        finite = np.isfinite(states).all(axis=1)
+        healthy = len(finite) if finite.all() else int(finite.argmin())
+        self.flags[rows] = np.where(np.arange(len(finite)) < healthy, Flag.OK, Flag.DIVERGED)
+        reached = min(stop, start + healthy + _PAUSE)
+        if self._locks and self._cycle and healthy:
+            reached = min(reached, self._check_lock(start, states[:healthy], self._cycle) or stop)
+        elif self._splits and healthy:
+            reached = min(reached, self._check_flicker(start, states[:healthy]) or stop)
         self.readings[reached:stop], self.variances[reached:stop] = np.nan, np.nan
         self.flags[reached:stop] = Flag.UNLOCKED
         return result.state if reached == stop and finite.all() else None, reached
+
+    def _check_lock(self, start: int, states: np.ndarray, cycle: float) -> int | None:
+        """Flag the steps that are not locked. If the filter is lost, returns where to start it again."""
+        rows = slice(start, start + len(states))
+        unlocked, lost = lock.agreement(self._y[rows], states, cycle)
+        variances, largest = self.variances[rows, 0], (lock.TOLERANCE * math.tau / cycle) ** 2
+        if not isinstance(self._filter.inner, Tracker):  # values tuned for jumps are never that precise
+            largest = max(largest, 9 * float(np.median(variances)))
+        self.flags[rows][unlocked | (variances > largest)] = Flag.UNLOCKED
+        # A slip shows a few cycles before its cause, and the new start must lie after that.
+        kept = round((self._patience - _LOST_CYCLES + 4) * cycle)
+        long = (first for first, last in stretches(lost) if last - first > self._patience * cycle)
+        return next((start + first + kept for first in long), None)
+
+    def _check_flicker(self, start: int, states: np.ndarray) -> int | None:
+        """Once the flicker's frequency has fallen to zero, the filter cannot tell flicker from level."""
+        stalled = np.abs(states[:, 2]) < _SLOWEST_FLICKER
+        self.flags[start : start + len(states)][stalled] = Flag.UNLOCKED
+        long = (first for first, last in stretches(stalled) if last - first > self._start_up)
+        return next((start + first + self._start_up for first in long), None)

@@ -1,7 +1,7 @@
 """Getting a grid-frequency filter onto a waveform, and telling whether it still is."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,6 @@ SEARCHED_CYCLES = 10
 TOLERANCE = 0.002  # of the frequency: 0.1 Hz at 50 Hz
 
 _RANGE = (0.15, 1.9)  # of the nominal frequency; it ends below the second harmonic
-_SPAN = 2  # cycles to each side over which a slip is measured
 
 
 def acquire(y: np.ndarray, cycle: float) -> SteadyFit | None:
@@ -66,8 +65,15 @@ def locked_state(flt: Filter, fit: SteadyFit, cycle: float) -> State:
     return pytree.tree_map_with_path(started, flt.initial_state())
 
 
-def slipping(y: np.ndarray, states: np.ndarray, cycle: float) -> np.ndarray:
-    """For each sample, whether the waveform disagrees with the estimated frequency.
+class Agreement(NamedTuple):
+    """For each sample."""
+
+    unlocked: np.ndarray
+    lost: np.ndarray  # too far off for the filter to find its own way back soon
+
+
+def agreement(y: np.ndarray, states: np.ndarray, cycle: float) -> Agreement:
+    """Where the waveform disagrees with the estimated frequency.
 
     y is demodulated with the estimated frequency, one cycle at a time. If that is right, the phasors stand
     still and hold most of y's power. The test needs no noise model, so it also catches a filter that is sure
@@ -79,7 +85,7 @@ def slipping(y: np.ndarray, states: np.ndarray, cycle: float) -> np.ndarray:
     theta = angles.cumsum() - angles
     edges = np.arange(0, theta[-1], math.tau)
     if len(edges) < 3:
-        return ~plausible
+        return Agreement(~plausible, ~plausible)
 
     def cycle_means(values: np.ndarray) -> np.ndarray:
         areas = (values[1:] + values[:-1]) / 2 * angles[:-1, None]
@@ -88,12 +94,17 @@ def slipping(y: np.ndarray, states: np.ndarray, cycle: float) -> np.ndarray:
 
     phasors = cycle_means(y * np.exp(-1j * theta)[:, None])
     power = (cycle_means(y**2) - cycle_means(y) ** 2).sum(axis=1)
-    count = len(phasors)
-    before = np.clip(np.arange(count) - _SPAN, 0, max(count - 1 - 2 * _SPAN, 0))
-    after = np.minimum(before + 2 * _SPAN, count - 1)
-    slip = (
-        np.abs(np.angle((phasors[after] * phasors[before].conj()).sum(axis=1))) / (after - before) / math.tau
-    )
+    weak = 2 * np.square(np.abs(phasors)).sum(axis=1) < power / 2
+    # The long span is the finer, but it misses a slip of a whole turn.
+    slip, quick = _slip(phasors, 4), _slip(phasors, 1)
+    lost = weak | (slip > 5 * TOLERANCE) | (quick > 25 * TOLERANCE)
     allowed = TOLERANCE + min(3 * np.quantile(slip, 0.3), TOLERANCE)  # noise alone makes some slip
-    wrong = (slip > allowed) | (2 * np.square(np.abs(phasors)).sum(axis=1) < power / 2)
-    return wrong[np.minimum(theta // math.tau, count - 1).astype(int)] | ~plausible
+    cycles = np.minimum(theta // math.tau, len(phasors) - 1).astype(int)
+    return Agreement((lost | (slip > allowed))[cycles] | ~plausible, lost[cycles] | ~plausible)
+
+
+def _slip(phasors: np.ndarray, span: int) -> np.ndarray:
+    """Turns a cycle, over the `span` cycles around each. It equals the frequency's relative error."""
+    span = min(span, len(phasors) - 1)
+    before = np.clip(np.arange(len(phasors)) - span // 2, 0, len(phasors) - 1 - span)
+    return np.abs(np.angle((phasors[before + span] * phasors[before].conj()).sum(axis=1))) / span / math.tau

@@ -70,7 +70,7 @@ def _fault(draw: _Draw, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for at, change in ((start, during - 1), (start + draw.size(3, 60), after - during)):
         since = np.maximum(time - at, 0)
         arrived = -np.expm1(-since / draw.size(0.02, 1))
-        offset = draw.size(0.005, 0.4) * np.exp(-since / draw.size(0.5, 10))
+        offset = draw.size(0.005, 0.4) * np.exp(-since / draw.size(0.5, 25))
         # An open phase rings near the mains frequency, and a switched line far above it.
         ringing = draw.size(0.003, 0.15) * np.exp(-since / draw.size(1, 15)) * draw.wave(time, 0.5, 1.3)
         burst = draw.size(0.01, 0.3) * np.exp(-since / draw.size(0.1, 1.5)) * draw.wave(time, 2, 9)

@@ -84,6 +84,16 @@ def test_flicker_is_found_in_volts_at_any_rate_and_after_an_outage(rate, mains, 
         assert estimates.values[name][estimates.time > 4].mean() == pytest.approx(value, rel=0.06), name
 
 
+@pytest.mark.parametrize("phase", [1.5, 3.0, 4.5])
+def test_a_steady_voltage_shows_no_flicker_from_any_phase_or_after_a_dip(phase):
+    time = np.arange(24_000) / 4000
+    volts = np.where((time > 2) & (time < 2.5), 0.4, 1) * np.sin(2 * np.pi * 50 * time + phase)
+    estimates = df.estimate("flicker", df.read_recording(volts, rate=4000), base=np.sqrt(0.5))
+    for steady in ((time > 0.5) & (time < 2), time > 5):
+        assert estimates.trusted[steady].all()
+        assert estimates.values["depth"][steady].max() < 0.01
+
+
 def level_system(growth=1.0):
     def build():
         return df.KalmanFilter(F=[[growth]], H=[[1.0]], Q=[[1e-4]], R=[[1.0]], x0=[0.0], P0=[[100.0]])

@@ -87,7 +87,7 @@ def _print_summary(estimates: "Estimates") -> None:
         return
     rows = [["Trusted rows", "Unit", "Mean", "Lowest", "Highest", "Median std"]]
     for name, values in estimates.values.items():
-        if name != "phase":  # it wraps, so these figures would say nothing
+        if (name, estimates.units[name]) != ("phase", "deg"):  # which wraps
             figures = (f"{figure(values[trusted]):.6g}" for figure in (np.mean, np.min, np.max))
             std = f"{np.median(estimates.std[name][trusted]):.2g}" if name in estimates.std else "-"
             rows.append([name, estimates.units[name], *figures, std])
