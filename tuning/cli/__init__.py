@@ -1,5 +1,7 @@
 """The `difffilter` command. Each command imports what it needs when it runs, so that help is instant."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -53,6 +55,7 @@ def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     if isinstance(sys.stdout, io.TextIOWrapper):  # channel names may be in a script that the terminal lacks
         sys.stdout.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # or Python spends a second collecting the objects of torch as it exits
     try:
         app()
     except (InputError, CompileError) as error:
