@@ -19,6 +19,7 @@ from difffilter.systems.system import Origin
 
 FORMAT, VERSION = "difffilter-params", 1
 _FIELDS: dict[str, Any] = {
+    "version": int,
     "system": str | None,
     "options": dict,
     "filter": str | None,
@@ -89,7 +90,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid JSON ({error}); expected a params.json from tuning.") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f'{path} is not a params.json from tuning: it lacks "format": "{FORMAT}".')
-    if document.get("version") != VERSION:
+    if isinstance(document.get("version"), int) and document["version"] != VERSION:
         raise InputError(
             f"{path} has format version {document.get('version')!r}, and this release reads version "
             f"{VERSION}. Upgrade difffilter."
@@ -125,7 +126,9 @@ def _set_values(flt: Filter, document: dict[str, Any]) -> None:
     arrays = {name: as_tensor(entry, name) for name, entry in document["weights"].items()}
     # Everything is tried first, so that a bad file leaves the filter as it was.
     for name, value in values.items():
-        copy.deepcopy(parameters[name]).set(value)
+        trial = copy.deepcopy(parameters[name])
+        trial.name = name
+        trial.set(value)
     for name, array in arrays.items():
         check_finite(name, array)
         if array.shape != weights[name].shape:

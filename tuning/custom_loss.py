@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter import DifffilterWarning, Filter, InputError, Runs
+from difffilter.systems.system import check_call
 from tuning.measures import Measure
 
 
@@ -18,6 +19,7 @@ class Custom(Measure):
     size = 2
 
     def __init__(self, function: Callable[[Any, Any], Any], keep: Sequence[str]) -> None:
+        check_call("The loss", function, "out", "run")
         self._function, self._keep = function, list(keep)
 
     def value(self, totals: Tensor) -> Tensor:
@@ -60,6 +62,10 @@ class Custom(Measure):
     def _of_one(self, out: dict[str, Tensor], data: dict[str, Tensor]) -> Tensor:
         try:
             value = self._function(SimpleNamespace(**out), SimpleNamespace(**data))
+        except RuntimeError as error:
+            if "requires grad" not in str(error):
+                raise
+            raise InputError("The loss leaves torch, so it has no gradient. Use the method optuna.") from None
         except AttributeError as error:
             if not isinstance(error.obj, SimpleNamespace):
                 raise

@@ -50,7 +50,7 @@ def descend(session: Session, points: np.ndarray, method: str, steps: int) -> No
     problem = session.problem
     running = [_Start(session, point, method, steps) for point in points]
     for step in range(1, steps + 1):
-        part = problem.source.part(TRAIN, session.training.count, draw=step if method == "adam" else 0)
+        part = problem.source.part(TRAIN, session.training.size, draw=step if method == "adam" else 0)
         trials = np.stack([start.trial for start in running])
         costs, gradients = session.journal.recall(functools.partial(problem.gradients, trials, part))
         for start, cost, gradient in zip(running, costs, gradients, strict=True):

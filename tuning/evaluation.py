@@ -57,11 +57,12 @@ class Comparison:
 
 def _statistics(panel: Panel) -> tuple[dict[str, Callable], dict[str, Callable]]:
     """Functions of the totals: the loss and the score, and each quantity's error."""
-    overall = {n: functools.partial(panel.value, name=n) for n in ("loss", "score") if n in panel.measures}
+    names = [name for name in panel.measures if name in ("loss", "score")]
+    overall: dict[str, Callable] = {name: functools.partial(panel.value, name=name) for name in names}
     errors = panel.measures.get("score")
     if not isinstance(errors, Errors):
-        return dict(overall), {}
-    return dict(overall), {
+        return overall, {}
+    return overall, {
         quantity.name: lambda totals, q=quantity: errors.of_quantity(q, panel.part(totals, "score"))
         for quantity in errors.quantities
     }

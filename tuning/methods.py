@@ -99,7 +99,7 @@ class Method:
             panel = front.front_panel(session.problem)
             search = Search(session, self.sampler, panel, front.OBJECTIVES)
             search.run(self.trials, study_file)
-            return search.study, front.measure_front(session, search, panel, session.validation.count)
+            return search.study, front.measure_front(session, search, panel, session.validation.size)
         search = Search(session, self.sampler, session.problem.training, ["loss"])
         search.run(self.trials, study_file)
         if self.polish:

@@ -2,7 +2,6 @@
 
 import hashlib
 import importlib.util
-import inspect
 import sys
 import traceback
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from typing import Any
 
 from difffilter import Filter, InputError, System, systems
 from difffilter.errors import unknown_name
+from difffilter.systems.system import check_call
 
 MODULE_PREFIX = "difffilter_model_"  # of the modules made from users' files
 
@@ -27,16 +27,13 @@ def find_system(system: SystemLike, **options: Any) -> System:
         system, name = find_object(system), system.rpartition(":")[2]
     found: Any = system
     if callable(system) and not isinstance(system, Filter):
-        try:
-            inspect.signature(system).bind(**options)
-        except TypeError as error:
-            raise InputError(f"{name} cannot be called with the options {options}: {error}.") from None
+        check_call(name, system, **options)
         found = system(**options)
     elif options:
         raise InputError(f"{name} takes no options. Make it a function of them that returns the system.")
     if isinstance(found, Filter):
-        build: Any = (lambda: found) if found is system else (lambda: system(**options))
-        return System(name=name, filters={"filter": build})
+        maker: Any = system
+        return System(name=name, filters={"filter": lambda: found if maker is found else maker(**options)})
     if not isinstance(found, System):
         raise InputError(
             f"{name} gives a {type(found).__name__}; expected a difffilter.System, a filter, or a function "

@@ -47,7 +47,7 @@ class Problem:
         self.assessing = Panel(loss=self.scoring.measure(), **self.scoring.checks())
 
     def tasks(self, panel: Panel, points: np.ndarray, part: Part) -> list[Task]:
-        size, stop = max(CHUNK_SAMPLES // self.steps // BLOCK, 1) * BLOCK, part.first + part.count
+        size, stop = max(CHUNK_SAMPLES // self.steps // BLOCK, 1) * BLOCK, part.first + part.size
         chunks = (
             Part(part.stream, min(size, stop - first), first) for first in range(part.first, stop, size)
         )
@@ -73,8 +73,8 @@ class Problem:
 
     def _groups(self, task: Task) -> Tensor:
         """The group of each run in the chunk. It does not depend on how the runs are cut into chunks."""
-        index = torch.arange(task.chunk.count) + task.chunk.first - task.part.first
-        return index * min(GROUPS, task.part.count) // task.part.count
+        index = torch.arange(task.chunk.size) + task.chunk.first - task.part.first
+        return index * min(GROUPS, task.part.size) // task.part.size
 
     def run(self, task: Task) -> np.ndarray:
         """The sums of the groups that the chunk touches, (points, groups, spans, columns)."""
@@ -91,7 +91,7 @@ class Problem:
         """The results of one call of `tasks` as (points, groups, columns)."""
         _, points, part, _ = tasks[0]
         spans = self.source.spans(part.stream, self.window)
-        shape = (len(points), min(GROUPS, part.count), len(spans), tasks[0].panel.size)
+        shape = (len(points), min(GROUPS, part.size), len(spans), tasks[0].panel.size)
         sums = torch.zeros(shape, dtype=torch.float64)
         for task, result in zip(tasks, results, strict=True):
             piece, first = torch.tensor(result, dtype=torch.float64), int(self._groups(task)[0])
@@ -114,7 +114,7 @@ class Problem:
         for task in tasks:
             costs, slopes = self._chunk_gradient(task, known, copies=1)
             if not np.isfinite(slopes).all():  # a run can stay finite while its gradient overflows
-                costs, slopes = self._chunk_gradient(task, known, copies=task.chunk.count)
+                costs, slopes = self._chunk_gradient(task, known, copies=task.chunk.size)
             gradient += np.where(np.isfinite(slopes).all(axis=-1, keepdims=True), slopes, 0).sum(axis=1)
         return costs, gradient
 

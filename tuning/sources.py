@@ -18,10 +18,10 @@ KEPT_BYTES = 400 * 2**20  # of simulated runs that are used again and again
 
 
 class Part(NamedTuple):
-    """Runs number `first` to `first + count - 1` of a stream."""
+    """Runs number `first` to `first + size - 1` of a stream."""
 
     stream: str
-    count: int
+    size: int
     first: int = 0
 
 
@@ -38,7 +38,7 @@ class Simulated:
         return {**vars(self), "_kept": {}, "example": None}
 
     def describe(self, test: Part) -> str:
-        return f"{test.count} unseen runs of {self.name}"
+        return f"{test.size} unseen runs of {self.name}"
 
     def part(self, stream: str, count: int, draw: int = 0) -> Part:
         """Each `draw` holds other runs."""
@@ -48,8 +48,8 @@ class Simulated:
         return [window]
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
-        if part.stream == TEST and part.first + part.count <= BLOCK and self.example is not None:
-            return self.example[part.first : part.first + part.count]
+        if part.stream == TEST and part.first + part.size <= BLOCK and self.example is not None:
+            return self.example[part.first : part.first + part.size]
         if part in self._kept:
             return self._kept[part]
         runs = self._simulate(part)
@@ -58,8 +58,13 @@ class Simulated:
         return runs
 
     def _simulate(self, part: Part) -> Runs:
-        where = {"seed": self.seed, "stream": part.stream, "first": part.first, "device": self.device}
-        return self.system.simulate(self.name, part.count, **where, **self.options)
+        where: dict[str, Any] = {
+            "seed": self.seed,
+            "stream": part.stream,
+            "first": part.first,
+            "device": self.device,
+        }
+        return self.system.simulate(self.name, part.size, **where, **self.options)
 
 
 def _bytes(runs: Runs) -> int:
@@ -78,7 +83,7 @@ class Logged:
         self.in_time = len(runs) < FEWEST_RUNS_TO_DIVIDE
 
     def describe(self, test: Part) -> str:
-        return f"the held-out {'last fifth' if self.in_time else f'{test.count} runs'} of {self.name}"
+        return f"the held-out {'last fifth' if self.in_time else f'{test.size} runs'} of {self.name}"
 
     def part(self, stream: str, count: int, draw: int = 0) -> Part:
         """All that the log has for this stream, whatever is asked for."""
@@ -100,7 +105,7 @@ class Logged:
         return list(itertools.starmap(range, itertools.pairwise(ends)))
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
-        return self.example[part.first : part.first + part.count]
+        return self.example[part.first : part.first + part.size]
 
 
 Source = Simulated | Logged

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from difffilter import Bounded, Filter, InputError, tunables
 from difffilter.errors import unknown_name
-from difffilter.parameters import candidates
+from difffilter.parameters import Parameter, candidates
 
 
 class Space:
@@ -18,6 +18,7 @@ class Space:
 
     def __init__(self, flt: Filter, freeze: Collection[str] = ()) -> None:
         self.parameters = tunables(flt)
+        self.strays: set[Parameter] = set()  # read by the filter, but not attributes of it
         for name, parameter in self.parameters.items():
             if parameter.raw.ndim > 1:
                 raise InputError(f"{name} holds a batch of values; expected a filter with one value of each.")
@@ -46,7 +47,9 @@ class Space:
     def at(self, points: Tensor) -> AbstractContextManager[None]:
         """Within this context the filter has the values of `points`, (..., coordinates), as a batch."""
         raws = self._split(points)
-        return candidates({p: raw if p.differentiable else raw.detach() for p, raw in raws.items()})
+        return candidates(
+            {p: raw if p.differentiable else raw.detach() for p, raw in raws.items()}, self.strays
+        )
 
     def natural(self, point: np.ndarray) -> dict[str, float]:
         """The entry that each coordinate stands for, in its own unit."""

@@ -84,7 +84,7 @@ def sweep(
                 passes.append(_Pass(name, problem, some, problem.tasks(problem.assessing, points, part)))
 
     first, problems = passes[0].problem, list({each.filter: each.problem for each in passes}.values())
-    settings = {**first.settings(), "vary": axes, "filters": list(chosen), "runs": part.count, "seed": seed}
+    settings = {**first.settings(), "vary": axes, "filters": list(chosen), "runs": part.size, "seed": seed}
     work = [(each.problem, task) for each in passes for task in each.tasks]
     found: dict[tuple[str, int], Evaluation] = {}
     with (

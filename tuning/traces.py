@@ -45,9 +45,9 @@ class Traces:
 @torch.no_grad()
 def traces_of(session: Session, test: Part) -> Traces:
     problem, flt = session.problem, session.problem.filter
-    count = min(test.count, MOST_RUNS, max(MOST_SAMPLES // problem.steps, 1))
+    count = min(test.size, MOST_RUNS, max(MOST_SAMPLES // problem.steps, 1))
     points = np.stack([problem.space.start, session.best])
-    runs, spans = problem.runs_of(Task(problem.assessing, points, test, test._replace(count=count)))
+    runs, spans = problem.runs_of(Task(problem.assessing, points, test, test._replace(size=count)))
     checks = problem.scoring.checks()
 
     def step(state: State, sample: Sample) -> tuple[State, Outputs]:
@@ -71,11 +71,14 @@ def traces_of(session: Session, test: Part) -> Traces:
         return terms.new_zeros(2, len(widths), terms.shape[-1]).index_add_(1, bins, terms)
 
     errors, tracks = checks.get("score"), []
-    quantities = problem.scoring.quantities or problem.system.quantities
-    quantities = quantities or [Quantity(f"x{i + 1}", (i,)) for i in range(series["mean"].shape[-1])]
+    size = series["mean"].shape[-1]
+    quantities = problem.scoring.quantities or [q for q in problem.system.quantities if q.states[0] < size]
+    quantities = quantities or [Quantity(f"x{i + 1}", (i,)) for i in range(size)]
     for quantity in sorted(quantities, key=lambda quantity: not quantity.weight)[:MOST_SHOWN]:
         state, scale = quantity.states[0], quantity.scale
-        truth = None if runs.truth is None else scale * runs.truth[0, first:, state].cpu().numpy()
+        truth = (
+            None if runs.truth is None or not errors else scale * runs.truth[0, first:, state].cpu().numpy()
+        )
         mean, deviation = scale * series["mean"][:, 0, :, state].cpu().numpy(), None
         if "variance" in series and state < series["variance"].shape[-1]:
             deviation = abs(scale) * series["variance"][:, 0, :, state].sqrt().cpu().numpy()

@@ -11,7 +11,7 @@ from tuning.bound import scaled_bound
 from tuning.evaluation import Comparison, comparison_of
 from tuning.problem import Problem
 from tuning.session import Session
-from tuning.sources import TEST, source_of
+from tuning.sources import TEST, Simulated, source_of
 
 PROBE_RUNS = 32  # enough to see an effect, as every probe sees the same runs
 PROBE_STRIDES = math.log(10)
@@ -59,18 +59,18 @@ def other_scenarios(session: Session, runs: int) -> tuple[dict[str, Comparison],
 def values_of(session: Session, moved: np.ndarray) -> dict[str, Value]:
     """`moved` marks the coordinates that the method could change."""
     space, best = session.problem.space, session.best
-    indexes = np.flatnonzero(moved)
+    indexes = np.flatnonzero(moved).tolist()
     probes = np.tile(best, (1 + 2 * len(indexes), 1))
     for row, i in enumerate(indexes):
         whole = space.owners[i].integer
         reach = math.ceil((space.upper[i] - space.lower[i]) / 4) if whole else PROBE_STRIDES * space.stride[i]
         probes[1 + 2 * row : 3 + 2 * row, i] += (-reach, reach)
-    part = session.validation._replace(count=min(session.validation.count, PROBE_RUNS))
+    part = session.validation._replace(size=min(session.validation.size, PROBE_RUNS))
     panel = session.problem.training
     sums = session.pool.tally(session.problem, panel, probes.clip(space.lower, space.upper), part)
     costs = panel.cost(sums.sum(dim=1))
     changes = (costs[1:] - costs[0]).abs().nan_to_num(math.inf, math.inf).reshape(-1, 2).amax(dim=1)
-    effects = dict(zip(indexes.tolist(), (changes / session.yardstick()).tolist(), strict=True))
+    effects = dict(zip(indexes, (changes / session.yardstick()).tolist(), strict=True))
     before, after = space.natural(space.start), space.natural(best)
     values = {}
     for i, label in enumerate(space.labels):
@@ -96,6 +96,24 @@ def least_errors(problem: Problem) -> dict[str, float] | None:
     return {
         q.name: q.scale * float(variances[list(q.states)].mean().sqrt()) for q in problem.scoring.quantities
     }
+
+
+def flaws_of_setup(session: Session) -> list[str]:
+    """Mistakes in a user's model that would otherwise pass unseen."""
+    problem, flaws = session.problem, []
+    for stray in sorted(stray.name or type(stray).__name__ for stray in problem.space.strays):
+        flaws.append(
+            f"The tunable {stray} was not tuned or saved: the filter reads it, but does not hold it. Make it "
+            "an attribute of the filter."
+        )
+    if isinstance(problem.source, Simulated):
+        trained, tested = problem.source.runs(session.training._replace(size=1)), problem.source.example
+        if trained.y.nan_to_num().equal(tested.y[:1].nan_to_num()):
+            flaws.append(
+                f"Scenario {problem.source.name} gives the same runs every time, so the test runs were not "
+                "unseen. Draw its noise from the generator that it is given."
+            )
+    return flaws
 
 
 def warnings_about(comparisons: dict[str, Comparison], values: dict[str, Value], loss: str) -> list[str]:

@@ -92,13 +92,13 @@ def tune(
         source.part(VALIDATION, runs or system.tuning_runs),
     )
     test = source.part(TEST, test_runs or default_test_runs(problem))
-    plan = plan.completed(training.count * problem.steps)
+    plan = plan.completed(training.size * problem.steps)
     settings = {
         "filter": name,
         **problem.settings(),
         **dataclasses.asdict(plan),
         "tuned": [label for label, moves in zip(problem.space.labels, moved, strict=True) if moves],
-        "runs": training.count,
+        "runs": training.size,
         "seed": seed,
     }
     with progress_bar(progress) as bar, open_pool(workers, scheduler) as pool:
@@ -132,11 +132,12 @@ def _judged(session: Session, test: Part, moved: np.ndarray, settings: dict[str,
             "and P0, and look for infinite values in the measurements."
         )
     session.progress("Testing on unseen runs", 0, 1, "")
-    comparisons = {problem.source.name: trust.compare(session, problem, test.count)}
+    comparisons = {problem.source.name: trust.compare(session, problem, test.size)}
     others, skipped = trust.other_scenarios(session, problem.system.tuning_runs)
     comparisons |= others
     values = trust.values_of(session, moved)
-    warnings = trust.warnings_about(comparisons, values, problem.scoring.name) + skipped
+    warnings = trust.flaws_of_setup(session) + trust.warnings_about(comparisons, values, problem.scoring.name)
+    warnings += skipped
     units, bound = problem.scoring.units, trust.least_errors(problem)
     return Tuned(problem.filter, comparisons, values, warnings, session.history, settings, units, bound)
 

@@ -13,6 +13,8 @@ from difffilter.errors import InputError
 
 DEFAULT_RANGE = 1e6  # without bounds, a positive value may move this factor either way
 
+_STRAYS = "strays"
+
 Bounds = tuple[Any, Any]  # (low, high), in natural units
 Frozen = bool | Sequence[int]
 
@@ -73,7 +75,9 @@ class Parameter(nn.Module):
         if value is not None:
             return value
         raw = bound((id(self), "raw"))
-        if raw is None:  # an optimiser of the user's may have stepped past a bound
+        if raw is None:
+            bound(_STRAYS, set()).add(self)
+            # An optimiser of the user's may have stepped past a bound.
             raw = torch.where(self.raw > self.upper, self.upper, self.raw)
             raw = torch.where(raw < self.lower, self.lower, raw)
         return self._value_of(torch.where(self.frozen, raw.detach(), raw))
@@ -164,9 +168,13 @@ def tunables(module: nn.Module) -> dict[str, Parameter]:
     return found
 
 
-def candidates(raws: Mapping[Parameter, Tensor]) -> AbstractContextManager[None]:
+def candidates(
+    raws: Mapping[Parameter, Tensor], strays: set[Parameter] | None = None
+) -> AbstractContextManager[None]:
     """Within this context, each parameter takes the given coordinates, (..., k), and is itself unchanged.
 
-    The coordinates are taken as they are, even outside the bounds.
+    The coordinates are taken as they are, even outside the bounds. `strays` collects any other tunable that
+    is read.
     """
-    return bind({(id(parameter), "raw"): raw for parameter, raw in raws.items()})
+    values: dict[Any, Any] = {(id(parameter), "raw"): raw for parameter, raw in raws.items()}
+    return bind(values if strays is None else {**values, _STRAYS: strays})

@@ -3,7 +3,8 @@
 import dataclasses
 import inspect
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -35,6 +36,8 @@ class Runs:
     def __post_init__(self) -> None:
         for name, value in self._tensors().items():
             tensor = as_tensor(value, name)
+            if name == "y" and not tensor.numel():
+                raise InputError(f"y has shape {tuple(tensor.shape)}; expected at least one run and sample.")
             if tensor.ndim not in (2, 3):
                 raise InputError(
                     f"{name} has shape {tuple(tensor.shape)}; expected (runs, time, channels), or "
@@ -192,15 +195,39 @@ class System:
                     f"Scenario {name} is a log of {len(draw)} runs; {first + runs} were asked for."
                 )
             return draw[first : first + runs].to(device)
+        check_call(f"Scenario {name}", draw, "runs", "rng", **options)
         for block in range(first // BLOCK, -(-(first + runs) // BLOCK)):
-            rng = np.random.default_rng([block, zlib.crc32(stream.encode()), seed])
-            drawn = draw(BLOCK, rng, **options)
+            entropy = [block, zlib.crc32(stream.encode()), seed]
+            with _global_generators_seeded(entropy):
+                drawn = draw(BLOCK, np.random.default_rng(entropy), **options)
             if not isinstance(drawn, Runs) or len(drawn) != BLOCK:
                 raise InputError(
                     f"Scenario {name} must return difffilter.Runs with as many runs as asked for."
                 )
             blocks.append(drawn[max(first - block * BLOCK, 0) : first + runs - block * BLOCK])
         return concatenate(blocks).to(device)
+
+
+@contextmanager
+def _global_generators_seeded(entropy: list[int]) -> Iterator[None]:
+    """So that a simulator that calls torch.randn or np.random.normal repeats too. Both are put back."""
+    seeds = np.random.SeedSequence([*entropy, 1]).generate_state(4)
+    numpy_state = np.random.get_state()
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(int(seeds[0]))
+        np.random.seed(seeds[1:])
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)
+
+
+def check_call(what: str, function: Callable[..., Any], *arguments: str, **options: Any) -> None:
+    try:
+        inspect.signature(function).bind(*arguments, **options)
+    except TypeError as error:
+        call = ", ".join([*arguments, *(f"{name}=..." for name in options)])
+        raise InputError(f"{what} is called with ({call}), and cannot be: {error}.") from None
 
 
 def check_options(owner: str, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
@@ -231,7 +258,7 @@ def _named(items: Any, fits: Callable[[Any], bool]) -> bool:
 def _chosen(kind: str, name: str | None, known: Mapping[str, Any]) -> str:
     if name is None and known:
         return next(iter(known))
-    if name not in known:
+    if name is None or name not in known:
         raise unknown_name(kind, name, known)
     return name
 

@@ -145,12 +145,34 @@ def test_a_tunable_that_f_closes_over_is_tuned():
     assert result.filter.drag().item() == pytest.approx(cart.F[1, 1], abs=0.005)
 
 
+def test_a_tunable_out_of_reach_and_a_simulator_with_a_fixed_seed_are_pointed_out():
+    stray, flt = df.Positive(1.0, name="stray"), cart.tunable()
+    flt.Q = lambda x: stray() * torch.eye(2, dtype=x.dtype)
+    fixed = {"fixed": lambda runs, rng: cart.simulate(runs, np.random.default_rng(0))}
+    result = tuning.tune(dataclasses.replace(cart.system, scenarios=fixed), flt, steps=1, starts=1)
+    assert "stray was not tuned" in result.warnings[0] and "same runs every time" in result.warnings[1]
+
+
+def test_a_simulator_that_uses_the_global_generators_repeats_and_leaves_them_alone():
+    def simulate(runs, rng):
+        return df.Runs(y=torch.randn(runs, 5, 2), truth=np.random.normal(size=(runs, 5, 2)))
+
+    system = df.System(filters={"kf": cart.tunable}, scenarios={"noise": simulate})
+    before = torch.get_rng_state(), np.random.get_state()[1].copy()
+    first, again, other = (system.simulate(runs=70, seed=seed) for seed in (0, 0, 1))
+    assert first.y.equal(again.y) and first.truth.equal(again.truth)
+    assert not first.y.equal(other.y) and not first.truth.equal(other.truth)
+    assert torch.get_rng_state().equal(before[0]) and (np.random.get_state()[1] == before[1]).all()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ({"method": "newton"}, "Unknown method"),
         ({"trials": 5}, "belong to a search"),
         ({"method": "optuna", "steps": 5}, "belong to gradient descent"),
+        ({"loss": lambda out: 0}, r"called with \(out, run\)"),
+        ({"loss": lambda out, run: out.mean.numpy().max()}, "Use the method optuna"),
         ({"runs": 0}, "2 or more"),
         ({"freeze": ["S"]}, "Unknown tunable"),
         ({"freeze": ["Q", "R"]}, "nothing to tune"),

@@ -22,7 +22,7 @@ def passes(monkeypatch, most=None):
     made, sums = [], Problem._sums
 
     def counted(problem, task, points):
-        if task.part.stream == "train" or task.part.count == 77:
+        if task.part.stream == "train" or task.part.size == 77:
             if len(made) == most:
                 raise KeyboardInterrupt
             made.append(task)

@@ -16,7 +16,7 @@ def list_systems(
         str | None, typer.Argument(metavar="[SYSTEM]", help="Show this one's tunables and options.")
     ] = None,
 ) -> None:
-    """List the built-in systems with their filters and scenarios, or describe one."""
+    """List the built-in systems, or describe one."""
     from difffilter import systems
     from tuning.models import find_system
 

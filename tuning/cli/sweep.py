@@ -43,7 +43,7 @@ def sweep(
     date_order: reading.DateOrder = None,
     cfg: reading.Cfg = None,
 ) -> None:
-    """Measure filters over one or two values, with the same noise at every point."""
+    """Measure filters over a grid of one or two values."""
     import tuning
     from tuning.cli.logged import system_and_data
     from tuning.tables import named, number

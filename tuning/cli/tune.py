@@ -51,7 +51,7 @@ def tune(
     date_order: reading.DateOrder = None,
     cfg: reading.Cfg = None,
 ) -> None:
-    """Tune a filter, compare it with the baseline on unseen runs, and write a report."""
+    """Tune a filter, test it on unseen runs, and write a report."""
     import tuning
     from tuning import tables
     from tuning.cli.logged import system_and_data
