@@ -140,9 +140,10 @@ class Recorder(TorchFunctionMode):
             if id(value) not in self._numbers:
                 value = self._capture(value)
             self.notes.append(self._numbers[id(value)])
-        elif type(value) in (list, tuple):
-            self.notes.append(f"{type(value).__name__} {len(value)}")
-            return type(value)([self._note(item) for item in value])
+        elif isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+            kind = list if isinstance(value, list) else tuple
+            self.notes.append(f"{kind.__name__} {len(value)}")
+            return kind([self._note(item) for item in value])
         elif isinstance(value, np.ndarray):
             self.notes.append((value.shape, value.dtype.str, value.tobytes()))
         elif isinstance(value, slice) and Tensor in map(type, (value.start, value.stop, value.step)):
