@@ -167,7 +167,12 @@ def _doubts(followed: Following, prepared: Prepared, has_std: bool) -> list[str]
             "predictions, so its model or noise does not fit this recording. Check the channels, their units "
             "and the system's constants, or tune on the recording."
         )
-    if not (followed.flags == Flag.OK).any():
+    if prepared.system.name == "flicker" and np.mean(followed.flags == Flag.UNLOCKED) > 0.5:
+        notes.append(
+            "The filter found no steady flicker to follow, so it cannot tell flicker from level. "
+            "`difffilter pst` measures flicker of any shape."
+        )
+    elif not (followed.flags == Flag.OK).any():
         notes.append(
             "No row is to be trusted: the recording is too short, or the filter never settled on it."
         )

@@ -25,6 +25,7 @@ NO_VOLTAGE = 0.05  # per unit
 FIRST_CHUNK, LARGEST_CHUNK = 2**12, 2**15
 _LOST_CYCLES = 15
 _SLOWEST_FLICKER = 0.2  # Hz
+_VAGUEST_IFL = 0.1  # its standard deviation, in per unit
 _PAUSE = 256  # steps left out after a divergence, so that a hopeless filter is not started at every step
 
 
@@ -161,6 +162,7 @@ class Following:
     def _check_flicker(self, start: int, states: np.ndarray) -> int | None:
         """Once the flicker's frequency has fallen to zero, the filter cannot tell flicker from level."""
         stalled = np.abs(states[:, 2]) < _SLOWEST_FLICKER
-        self.flags[start : start + len(states)][stalled] = Flag.UNLOCKED
+        rows = slice(start, start + len(states))
+        self.flags[rows][stalled | (self.variances[rows, 1] > _VAGUEST_IFL**2)] = Flag.UNLOCKED
         long = (first for first, last in stretches(stalled) if last - first > self._start_up)
         return next((start + first + self._start_up for first in long), None)

@@ -54,7 +54,7 @@ def alpha_beta(phases: np.ndarray, cycle: float, peak: float | None, notes: list
 
 def carrier(voltage: np.ndarray, cycle: float, peak: float | None, notes: list[str]) -> PerUnit:
     """One voltage, in per unit of its mean peak, about which it flickers."""
-    return per_unit(_centred(voltage, cycle, notes), cycle, peak, notes, mean=True)
+    return per_unit(_centred(voltage, cycle, notes, least=0.005), cycle, peak, notes, mean=True)
 
 
 def per_unit(
@@ -100,11 +100,11 @@ def _blocks(values: np.ndarray, cycle: float) -> tuple[np.ndarray, float]:
     return blocks / size, size
 
 
-def _centred(values: np.ndarray, cycle: float, notes: list[str]) -> np.ndarray:
-    """Without a large constant offset, as the raw counts of a converter have."""
+def _centred(values: np.ndarray, cycle: float, notes: list[str], least: float = 0.05) -> np.ndarray:
+    """Without its constant offset, if that is over `least` of the RMS value, as in a converter's counts."""
     blocks, size = _blocks(values, cycle)
     offsets = np.median(np.nanmean(blocks, axis=1), axis=0)
-    if np.abs(offsets).max() < 0.05 * np.quantile(np.nanstd(blocks, axis=1), 0.9):
+    if np.abs(offsets).max() < least * np.quantile(np.nanstd(blocks, axis=1), 0.9):
         return values
     notes.append(f"Constant offsets are removed: {', '.join(f'{size * offset:.4g}' for offset in offsets)}.")
     return values - size * offsets
