@@ -98,7 +98,9 @@ class Method:
         if self.method == "front":
             panel = front.front_panel(session.problem)
             search = Search(session, self.sampler, panel, front.OBJECTIVES)
-            search.run(self.trials, study_file)
+            if session.problem.space.smooth.any():  # a search alone seldom finds the middle of the front
+                descend(session, session.best[None], "gradient", STEPS["gradient"])
+            search.run(self.trials, study_file, first=[session.best])
             return search.study, front.measure_front(session, search, panel, session.validation.size)
         search = Search(session, self.sampler, session.problem.training, ["loss"])
         search.run(self.trials, study_file)

@@ -32,6 +32,7 @@ def convergence(result: Tuned) -> Figure:
     elif high > low:
         panel.set_ylim(low - 0.05 * (high - low), high + 0.3 * (high - low))
     kinds = [kind for kind in ("trials", "steps") if result.settings[kind]]
+    kinds = ["steps", "trials"] if result.front else kinds
     panel.set(xlabel=", then ".join(kinds), ylabel=with_unit(result.settings["loss"], result.units["loss"]))
     legend_above(figure, panel)
     return figure
@@ -103,12 +104,9 @@ def consistency(traces: Traces) -> Figure:
 
 def front(result: Tuned) -> Figure:
     figure, (panel,) = panels(1, 1, WIDTH, 3.5)
-    for points, name, colour in ((result.front[:1], *BOTH[0]), (result.front[1:], "front, by trial", BLUE)):
+    for points, name, colour in ((result.front[:1], *BOTH[0]), (result.front[1:], "front", BLUE)):
         x, y = [p.steady.value for p in points], [p.transient.value for p in points]
         panel.plot(x, y, "o", color=colour, label=name)
-    for point in result.front[1:]:
-        place = point.steady.value, point.transient.value
-        panel.annotate(str(point.trial), place, xytext=(4, 4), textcoords="offset points", fontsize=8)
     unit = result.units["loss"]
     panel.set(
         xscale="log", xlabel=with_unit("steady error", unit), ylabel=with_unit("error after a jump", unit)

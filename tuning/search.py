@@ -66,7 +66,7 @@ class Search:
         self._space, self._batch = session.problem.space, BATCH[sampler]
         self._axes = [Axis(self._space, int(index)) for index in np.flatnonzero(self._space.free)]
         self._distributions = {axis.name: axis.distribution for axis in self._axes}
-        self._start = {axis.name: axis.shown(self._space.start[axis.index]) for axis in self._axes}
+        self._start = self._params(self._space.start)
         with _quiet():
             self.study = optuna.create_study(
                 study_name="difffilter",
@@ -94,6 +94,9 @@ class Search:
                 seed=self._session.seed % 2**32, popsize=self._batch, source_trials=self.ranked()[:1] * 10
             )
 
+    def _params(self, point: np.ndarray) -> dict[str, Any]:
+        return {axis.name: axis.shown(point[axis.index]) for axis in self._axes}
+
     def point(self, params: dict[str, Any]) -> np.ndarray:
         point = self._space.start.copy()
         for axis in self._axes:
@@ -101,9 +104,12 @@ class Search:
                 point[axis.index] = axis.raw(params[axis.name])
         return point.clip(self._space.lower, self._space.upper)
 
-    def run(self, trials: int, file: Path | None) -> None:
-        """`file` is kept up to date for Optuna's own tools. It is never read."""
-        self.study.enqueue_trial(self._start)
+    def run(self, trials: int, file: Path | None, first: Sequence[np.ndarray] = ()) -> None:
+        """The points `first` follow the start. `file` is for Optuna's own tools, and is never read."""
+        for point in (self._space.start, *first):
+            self.study.enqueue_trial(
+                self._params(point.clip(self._space.lower, self._space.upper)), skip_if_exists=True
+            )
         done, exported = 0, time.monotonic()
         try:
             while done < trials:

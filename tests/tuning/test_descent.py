@@ -89,7 +89,7 @@ def test_the_same_seed_gives_the_same_result_whatever_the_chunks(monkeypatch):
 
     first = values(1)
     assert values(1) == first != values(2)
-    monkeypatch.setattr(problem, "CHUNK_SAMPLES", 1)
+    monkeypatch.setattr(problem, "CHUNK_SAMPLES", 64 * cart.STEPS)
     monkeypatch.setattr(problem, "LANES", 1)
     np.testing.assert_allclose(values(1), first, rtol=1e-8)
 

@@ -1,5 +1,7 @@
 import dataclasses
+import gc
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -45,11 +47,29 @@ def test_a_filter_without_a_noise_model_has_errors_but_no_consistency():
 def test_results_do_not_depend_on_the_chunk_size_and_no_chunk_grows_with_the_runs(monkeypatch):
     whole = tuning.evaluate(cart.system, runs=333)
     sizes, simulate = [], df.System.simulate
-    monkeypatch.setattr(problem, "CHUNK_SAMPLES", 1)
+    monkeypatch.setattr(problem, "CHUNK_SAMPLES", 64 * cart.STEPS)
     monkeypatch.setattr(df.System, "simulate", lambda *a, **k: sizes.append(a[2]) or simulate(*a, **k))
     chunked = tuning.evaluate(cart.system, runs=333)
     assert max(sizes) == 64 and chunked.runs == 333
     np.testing.assert_allclose(chunked.score, whole.score, rtol=1e-12)
+
+
+def test_finished_chunks_do_not_pile_up_in_memory(monkeypatch):
+    chunks, alive = [], []
+
+    def simulate(runs, rng):
+        y = rng.normal(size=(runs, cart.STEPS, 2))
+        chunks.append(weakref.ref(y))
+        alive.append(sum(chunk() is not None for chunk in chunks))
+        return df.Runs(y=y)
+
+    monkeypatch.setattr(problem, "CHUNK_SAMPLES", 64 * cart.STEPS)
+    gc.disable()
+    try:
+        tuning.evaluate(dataclasses.replace(cart.system, scenarios={"noise": simulate}), runs=64 * 20)
+    finally:
+        gc.enable()
+    assert len(alive) == 20 and max(alive) < 10
 
 
 def test_logged_runs_are_scored_in_full_with_default_quantities():
