@@ -17,7 +17,7 @@ from tuning.session import Session
 
 METHODS = ("gradient", "adam", "optuna", "front")
 STEPS = {"gradient": 60, "adam": 150}
-TRIALS = {"cmaes": 641, "tpe": 481, "gp": 81}  # the start, and whole batches
+TRIALS = {"cmaes": 641, "tpe": 481, "gp": 61}  # the start, and whole batches
 FEW_SAMPLES = 100_000  # in training; with so few, further starts cost little
 SEVERAL_STARTS = 4
 
