@@ -177,4 +177,6 @@ def candidates(
     is read.
     """
     values: dict[Any, Any] = {(id(parameter), "raw"): raw for parameter, raw in raws.items()}
-    return bind(values if strays is None else {**values, _STRAYS: strays})
+    if strays is not None:
+        values[_STRAYS] = strays
+    return bind(values)
