@@ -1,7 +1,6 @@
 """A filter, its runs and its loss: sums and gradients for a batch of points, a chunk of runs at a time."""
 
 import dataclasses
-import gc
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -28,19 +27,6 @@ class Task(NamedTuple):
     points: np.ndarray
     part: Part
     chunk: Part
-
-
-class _Litter:
-    """A pass leaves its tensors in reference cycles. Python collects by count, so gigabytes could pile up."""
-
-    _samples = 0
-
-    @classmethod
-    def add(cls, samples: int) -> None:
-        cls._samples += samples
-        if cls._samples > 5 * CHUNK_SAMPLES:
-            cls._samples = 0
-            gc.collect()
 
 
 class Problem:
@@ -70,8 +56,6 @@ class Problem:
     def runs_of(self, task: Task) -> tuple[Runs, list[range]]:
         """The chunk's runs, up to the last sample that counts, and the spans that count."""
         runs = self.source.runs(task.chunk, keep=task.part.stream != TEST and task.part.first == 0)
-        if task.chunk != Part(task.part.stream, task.part.size) or task.part.stream == TEST:
-            _Litter.add(len(runs) * self.steps)
         if runs.y.shape[1] != self.steps:
             raise InputError(f"Scenario {self.source.name} must give runs of one length on every call.")
         spans = self.source.spans(task.part.stream, self.window)
@@ -83,7 +67,6 @@ class Problem:
         runs, spans = self.runs_of(task)
         lanes = CHUNK_SAMPLES // self.steps if task.panel.stores_series else LANES
         for some in points.split(max(lanes // len(runs), 1)):
-            _Litter.add(len(some) * len(runs) * self.steps * task.panel.stores_series)
             with self.space.at(some):
                 sums = task.panel.sums(self.filter, runs, spans)
             yield sums.expand(len(some), -1, -1, -1).cpu().double()

@@ -59,7 +59,11 @@ class Flattened:
         flat_state, self.state_layout = pytree.tree_flatten(state)
         flat_inputs, self._input_layout = pytree.tree_flatten(inputs)
         batch = broadcast_batch([t.shape[:batch_axes] for t in flat_constants + flat_state + flat_inputs])
-        self.job = Job(self._flat_step, flat_constants, flat_state, flat_inputs, batch)
+        self._operands = (flat_constants, flat_state, flat_inputs, batch)
+
+    @property
+    def job(self) -> Job:
+        return Job(self._flat_step, *self._operands)  # if stored, a reference cycle would keep the data alive
 
     def _flat_step(self, constants: Tensors, state: Tensors, inputs: Tensors) -> tuple[Tensors, Tensors]:
         next_state, outputs = self._step(

@@ -121,12 +121,16 @@ class Full:
         """x, given that z - mean(z) = e. By Joseph's formula:
 
         S = G W G' + V,  K = X W G' inv(S),  change = K e,  P = (X - K G) W (X - K G)' + K V K'
+
+        With B = (X - K G) W, that is P = B X' - (B G' - K V) K', which takes fewer operations.
         """
-        S = self.add(self.transform(G, W), V)
+        GW = G @ W
+        S = self.add(GW @ G.mT, V)
         L, failed = torch.linalg.cholesky_ex(S)
         L = torch.where(failed == 0, L, math.nan)
-        K = torch.cholesky_solve(G @ W @ X.mT, L).mT
-        P = self.add(self.transform(X - K @ G, W), self.transform(K, V))
+        K = torch.cholesky_solve(GW @ X.mT, L).mT
+        B = X @ W - K @ GW
+        P = symmetric(B @ X.mT - (B @ G.mT - K @ V) @ K.mT)
         return Conditioned(S, L, _solve_lower(L, e[:, None])[:, 0], K @ e, P)
 
     def gain(self, X: Tensor, G: Tensor, W: Tensor, V: Tensor) -> Tensor:

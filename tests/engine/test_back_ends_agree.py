@@ -1,12 +1,15 @@
 """Fused equals torch, for random models and any batch, and gradients equal finite differences."""
 
+import gc
+
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.multiprocessing.reductions import StorageWeakRef
 
 import difffilter as df
-from difffilter.engine.fused import jit
+from difffilter.engine.fused import jit, threads
 from difffilter.engine.stepped import loop
 
 UNARY = [torch.sin, torch.cos, torch.tanh, torch.atan, torch.sigmoid, lambda x: (1 + x * x).log(), torch.abs]
@@ -143,21 +146,34 @@ def test_float32_stays_near_float64(backend):
     torch.testing.assert_close(*gradients, rtol=1e-3, atol=1e-3)
 
 
-def test_threads_follow_torch_and_change_nothing(monkeypatch):
-    from difffilter.engine.fused import kernel
-
-    started = []
-    start = kernel.threading.Thread.start
-    monkeypatch.setattr(
-        kernel.threading.Thread, "start", lambda thread: (started.append(thread), start(thread))
-    )
+@pytest.mark.parametrize("own_threads", [False, True])
+def test_threads_follow_torch_and_change_nothing(own_threads, monkeypatch):
+    counts, run_on_threads = [], threads.run
+    monkeypatch.setattr(threads, "run", lambda *a, **k: (counts.append(a[2]), run_on_threads(*a, **k)))
+    if own_threads:
+        monkeypatch.setattr(threads, "_pool", None)
     values, results = leaves(8, 2, 2, (100,), steps=2000), []
-    for threads in (1, 3):
-        monkeypatch.setattr(torch, "get_num_threads", lambda count=threads: count)
+    for count in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)
         outputs = run(values, "fused")
-        assert len(started) == threads - 1
         results.append((outputs, torch.autograd.grad(outputs[2].sum(), list(values.values()))))
+    assert counts == [1, 1, 3, 3]
     torch.testing.assert_close(*results, rtol=0, atol=0)
+
+
+def test_data_is_freed_without_the_garbage_collector():
+    values = leaves(8, 2, 2, (3,))
+    run(values, "fused")  # tracing and compiling may leave cycles
+    gc.disable()
+    try:
+        values["y"] = values["y"].detach().clone()
+        results = run(values, "fused")
+        results[2].sum().backward()
+        memories = [StorageWeakRef(t.untyped_storage()) for t in (values.pop("y"), results[0])]
+        del results
+        assert [memory.expired() for memory in memories] == [True, True]
+    finally:
+        gc.enable()
 
 
 def test_the_compiled_torch_step_gives_the_same_numbers(monkeypatch):

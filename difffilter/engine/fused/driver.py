@@ -1,9 +1,9 @@
 """The loops around the routines: over blocks of runs, chunks of time, and samples.
 
-A kernel is `void kernel(i64* table, i8* scratch)`. Every thread calls it with the same table and its own
-scratch memory, and takes blocks of runs from a shared counter. The table holds
+A kernel is `void kernel(i64* table)`. Every thread calls it with the same table, takes scratch memory for
+itself, and then takes blocks of runs from a shared counter. The table holds
 
-    next block, runs, steps, address of the checkpoints,
+    next block, runs, steps, address of the checkpoints, address of the next free scratch,
 
 then four entries for each array: its address, the address of its byte offsets (one a run), and its
 strides in bytes for time and for elements. Offsets make broadcasting and any torch layout free of copies.
@@ -19,7 +19,8 @@ from difffilter.engine.fused.ir import Module
 from difffilter.engine.fused.routines import Routines
 
 CHUNK = 64  # samples between checkpoints; a chunk's buffers stay in cache
-HEADER, DESCRIPTOR = 4, 4
+HEADER, DESCRIPTOR = 5, 4
+ALIGNMENT = 256  # bytes; at least a vector, and threads share no cache line
 
 Arrays = Sequence[tuple[str, int]]  # for each array of the table, its buffer and its elements a sample
 
@@ -91,6 +92,7 @@ class _Driver:
         for buffer, size in self.row_bytes.items():
             self.starts[buffer] = self.scratch_bytes
             self.scratch_bytes += size * rows.get(buffer, 1)
+        self.scratch_bytes += -self.scratch_bytes % ALIGNMENT
         for name, routine in routines.by_name.items():
             emit_routine(self.module, name, routine, element)
         self._emit_transfer("gather")
@@ -106,7 +108,11 @@ class _Driver:
     def blocks(self) -> Iterator[None]:
         """The kernel's outer loop. Inside, the block's constants and invariants are in place."""
         m = self.module
-        with m.function("void @kernel(ptr %table, ptr %scratch) nounwind"):
+        with m.function("void @kernel(ptr %table) nounwind"):
+            taken = m.value(
+                f"atomicrmw add ptr {m.offset('%table', 4, 8)}, i64 {self.scratch_bytes} monotonic"
+            )
+            m.emit(f"%scratch = inttoptr i64 {taken} to ptr")
             self.runs, self.steps = self._entry("%table", 1), self._entry("%table", 2)
             self.checkpoints = self._entry("%table", 3, "ptr")
             self.chunks = m.integer("sdiv", m.integer("add", self.steps, CHUNK - 1), CHUNK)

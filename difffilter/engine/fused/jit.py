@@ -45,11 +45,11 @@ def compile_source(text: str) -> bytes:
 
 
 class LoadedKernel:
-    """`function(table, scratch)`, valid while this object lives. Calling it releases the GIL."""
+    """`function(table)`, valid while this object lives. Calling it releases the GIL."""
 
     def __init__(self, object_file: bytes) -> None:
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(object_file))
         self._engine.finalize_object()
-        signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)
-        self.function: Callable[[int, int], None] = signature(self._engine.get_function_address("kernel"))
+        signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+        self.function: Callable[[int], None] = signature(self._engine.get_function_address("kernel"))

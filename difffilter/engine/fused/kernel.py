@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from difffilter.engine import disk_cache
-from difffilter.engine.fused import driver, jit, routines
+from difffilter.engine.fused import driver, jit, routines, threads
 from difffilter.engine.fused.routines import StateSlots, Wanted
 from difffilter.engine.scalar.program import Program
 
@@ -33,30 +33,22 @@ class Kernel:
         """Run on `arrays`, each (*batch or ones, time or 1, elements), in the order it was built for."""
         offsets = [_run_offsets(array, batch) for array in arrays]
         runs = len(offsets[0])
-        entries = [0, runs, steps, 0 if checkpoints is None else checkpoints.data_ptr()]
-        for array, offset in zip(arrays, offsets, strict=True):
-            size = array.element_size()
-            entries += [
-                array.data_ptr(),
-                offset.ctypes.data,
-                array.stride(-2) * size,
-                array.stride(-1) * size,
-            ]
-        table = np.array(entries, dtype=np.int64)
         blocks = -(-runs // self._lanes)
         worthwhile = blocks * steps * self._operations // _WORK_WORTH_A_THREAD
         count = max(1, min(torch.get_num_threads(), blocks, worthwhile))
-        scratches = [np.empty(self._scratch_bytes + 256, dtype=np.uint8) for _ in range(count)]
-
-        def work(scratch: np.ndarray, _in_use: object = (arrays, offsets, checkpoints)) -> None:
-            self._loaded.function(table.ctypes.data, (scratch.ctypes.data + 255) & -256)
-
-        threads = [threading.Thread(target=work, args=(scratch,)) for scratch in scratches[1:]]
-        for thread in threads:
-            thread.start()
-        work(scratches[0])
-        for thread in threads:
-            thread.join()
+        scratch = np.empty(count * self._scratch_bytes + driver.ALIGNMENT, dtype=np.uint8)
+        aligned = scratch.ctypes.data + -scratch.ctypes.data % driver.ALIGNMENT
+        entries = [0, runs, steps, 0 if checkpoints is None else checkpoints.data_ptr(), aligned]
+        for array, offset in zip(arrays, offsets, strict=True):
+            strides = [stride * array.element_size() for stride in array.stride()[-2:]]
+            entries += [array.data_ptr(), offset.ctypes.data, *strides]
+        table = np.array(entries, dtype=np.int64)
+        threads.run(
+            self._loaded.function,
+            table.ctypes.data,
+            count,
+            in_use=(self, table, scratch, offsets, arrays, checkpoints),
+        )
 
 
 def _run_offsets(array: Tensor, batch: tuple[int, ...]) -> np.ndarray:

@@ -141,6 +141,8 @@ class Graph:
         if op == "select":
             if a.value is not None:
                 return args[1] if a.value else b
+            if args[1].op == "select" and args[1].args[0] is a:
+                return a.select(args[1].args[1], b)
             return b if args[1] is b else None
         if a.value is not None and b.value is not None:
             with np.errstate(all="ignore"):
@@ -176,6 +178,8 @@ class Graph:
                 return other if factor.value == 1 else -other
             if factor.op == "neg":  # outside, the sign merges into a sum and the product can be shared
                 return -(factor.args[0] * other)
+            if factor.op == "select" and factor.args[1:] == (self.one, self.zero):  # a mask
+                return factor.args[0].select(other, self.zero)
         return None
 
 

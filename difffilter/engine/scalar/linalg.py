@@ -1,5 +1,6 @@
 """Small dense linear algebra on arrays of symbolic scalars, written out in full."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,8 +21,11 @@ def _times(row: np.ndarray, factor: Node) -> np.ndarray:
 
 
 def _cholesky(A: np.ndarray) -> np.ndarray:
-    """Lower L with L L' = A. Like torch, it reads the lower triangle and has a symmetric derivative."""
-    L = np.full_like(A, A[0, 0].graph.zero)
+    """Lower L with L L' = A. Like torch, it reads the lower triangle and has a symmetric derivative.
+
+    It is formed as U sqrt(D), from A = U D U', so that no square root waits for another.
+    """
+    L, U, UD = (np.full_like(A, A[0, 0].graph.zero) for _ in range(3))
     for j in range(len(A)):
         for i in range(j, len(A)):
             rest = A[i, j]
@@ -29,9 +33,30 @@ def _cholesky(A: np.ndarray) -> np.ndarray:
                 skew = 0.5 * (A[j, i] - rest)
                 rest = rest + (skew - skew.apply("detach"))
             for k in range(j):
-                rest = rest - L[i, k] * L[j, k]
-            L[i, j] = rest.apply("sqrt") if i == j else rest * (1 / L[j, j])
+                rest = rest - UD[i, k] * U[j, k]
+            if i == j:
+                UD[j, j] = (rest < 0).select(math.nan, rest)  # even if no one takes its root
+                L[j, j] = UD[j, j].apply("sqrt")
+            else:
+                UD[i, j], U[i, j] = rest, rest * (1 / UD[j, j])
+                L[i, j] = U[i, j] * L[j, j]
     return L
+
+
+def _solve_factored(L: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """X with L L' X = B. A factor from `_cholesky` is taken apart again, which needs no square root."""
+    roots, U = np.diagonal(L), L.copy()
+    if any(root.op != "sqrt" for root in roots):
+        return _substitute(L.T, _substitute(L, B, upper=False), upper=True)
+    for i, j in zip(*np.tril_indices(len(L), -1), strict=True):
+        entry = L[i, j]
+        if entry.op == "mul" and roots[j] in entry.args:
+            U[i, j] = entry.args[entry.args[0] is roots[j]]
+        else:
+            U[i, j] = entry * (1 / roots[j])
+    rows = _substitute(U, B, upper=False, unit=True)
+    scaled = np.array([_times(row, 1 / root.args[0]) for row, root in zip(rows, roots, strict=True)])
+    return _substitute(U.T, scaled, upper=True, unit=True)
 
 
 def _substitute(T: np.ndarray, B: np.ndarray, upper: bool, unit: bool = False) -> np.ndarray:
@@ -93,7 +118,7 @@ def _cholesky_ex(A: np.ndarray, upper: bool = False, check_errors: bool = False)
 
 def _cholesky_solve(B: np.ndarray, factor: np.ndarray, upper: bool = False) -> np.ndarray:
     L = factor.mT if upper else factor
-    return _over_matrices(lambda L, B: _substitute(L.T, _substitute(L, B, False), True), L, B)
+    return _over_matrices(_solve_factored, L, B)
 
 
 def _solve_triangular(
