@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from difffilter.errors import CompileError as CompileError
     from difffilter.errors import DifffilterWarning as DifffilterWarning
     from difffilter.errors import InputError as InputError
-    from difffilter.export import export_c as export_c
     from difffilter.estimation import Estimates as Estimates
     from difffilter.estimation import estimate as estimate
+    from difffilter.export import export_c as export_c
     from difffilter.filters.base import Filter as Filter
     from difffilter.filters.cascade import Cascade as Cascade
     from difffilter.filters.differential_algebraic import DAEKalmanFilter as DAEKalmanFilter
@@ -42,8 +42,8 @@ if TYPE_CHECKING:
     from difffilter.recordings import read_recording as read_recording
     from difffilter.storage import load as load
     from difffilter.storage import save as save
-    from difffilter.systems.ship_dc import ship_error_indexes as ship_error_indexes
     from difffilter.systems.gaussian_scenario import GaussianScenario as GaussianScenario
+    from difffilter.systems.ship_dc import ship_error_indexes as ship_error_indexes
     from difffilter.systems.system import Quantity as Quantity
     from difffilter.systems.system import Runs as Runs
     from difffilter.systems.system import System as System

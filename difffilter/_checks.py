@@ -18,7 +18,11 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """A floating-point tensor; float64 unless `value` has a floating dtype. Memory is shared if it can be."""
     if not isinstance(value, Tensor):
         try:
-            array = value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+            array = (
+                np.ma.filled(value.astype(float), np.nan)
+                if isinstance(value, np.ma.MaskedArray)
+                else np.asarray(value)
+            )
             if array.dtype.kind not in "fiub":
                 raise TypeError(f"it holds {array.dtype}")
             native = array.dtype in (np.float32, np.float64) and min(array.strides, default=0) >= 0

@@ -46,10 +46,10 @@ def _serve(contender: Contender, cache: str, pipe) -> None:
     os.environ["DIFFFILTER_CACHE_DIR"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
     if contender.threads:
         torch.set_num_threads(contender.threads)
-    flops, log = [], logging.getLogger("difffilter")
+    kernels, log = [], logging.getLogger("difffilter")
     call = contender.prepare(contender.size)
     log.setLevel(logging.INFO)
-    log.addFilter(lambda record: flops.append(record.args[-1]))
+    log.addFilter(lambda record: kernels.append(record.args[1:]))
 
     def timed():
         start = time.perf_counter()
@@ -62,7 +62,8 @@ def _serve(contender: Contender, cache: str, pipe) -> None:
         peak.write_text("5")  # forget the peak that making the inputs left
     before = _megabytes("VmRSS")
     result, seconds = timed()
-    timing = Timing(seconds, sum(flops))
+    widest = max((lanes for lanes, _ in kernels), default=0)  # a narrower kernel does shared work, once
+    timing = Timing(seconds, sum(flops for lanes, flops in kernels if lanes == widest))
     sample = np.array((result.cpu() if isinstance(result, torch.Tensor) else result)[:8])
     del result
     pipe.send(sample)

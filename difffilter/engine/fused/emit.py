@@ -1,10 +1,10 @@
 """A routine as one straight-line LLVM function. No fast-math flag is set, so NaN is handled as in torch."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 from difffilter.engine.fused import vector_math
 from difffilter.engine.fused.ir import Module, Vector
-from difffilter.engine.fused.routines import Place, Routine
+from difffilter.engine.fused.routines import Place, Routine, fused_products
 from difffilter.engine.scalar.graph import COMPARISONS, Node
 
 ELEMENT_BYTES = {"double": 8, "float": 4}
@@ -30,16 +30,15 @@ class _Emitter:
         self.nodes = routine.nodes()
         self.values: dict[Node, Vector] = {}
         self.sines: dict[Node, list[Vector]] = {}
-        self.uses = Counter(arg for node in self.nodes if node not in routine.loads for arg in node.args)
-        self.uses.update(routine.stores.values())
 
     def emit(self) -> None:
         places = defaultdict(list)
         for place, node in self.routine.stores.items():
             places[node].append(place)
-        # A product used once, in a sum, is fused into it here, so that every lane width rounds alike.
         computed = [node for node in self.nodes if node.args and node not in self.routine.loads]
-        fused = {node: self._product_in(node) for node in computed if node.op in ("add", "sub")}
+        fused = self.routine.fused
+        if fused is None:
+            fused = fused_products(computed, self.routine.stores.values())
         absorbed = set(fused.values())
         for node in self.nodes:
             if node.args and node not in self.routine.loads and node not in absorbed:
@@ -47,12 +46,6 @@ class _Emitter:
                 self.values[node] = self._multiply_add(node, product) if product else self._compute(node)
             for place in places.get(node, ()):
                 self.module.emit(f"store {self._number(node)}, ptr {self._address(place)}")
-
-    def _product_in(self, node: Node) -> Node | None:
-        products = [
-            a for a in node.args if a.op == "mul" and self.uses[a] == 1 and a not in self.routine.loads
-        ]
-        return max(products, key=lambda product: product.index, default=None)
 
     def _multiply_add(self, node: Node, product: Node) -> Vector:
         a, b = map(self._number, product.args)

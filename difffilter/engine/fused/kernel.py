@@ -1,31 +1,33 @@
 """A compiled kernel: finding or building it, and launching it on threads."""
 
 import logging
+import struct
 import threading
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from difffilter.engine import disk_cache
-from difffilter.engine.fused import driver, jit, routines, threads
-from difffilter.engine.fused.routines import StateSlots, Wanted
-from difffilter.engine.scalar.program import Program
+from difffilter.engine.fused import driver, jit, threads
+from difffilter.engine.fused.routines import Routines
 
 _log = logging.getLogger("difffilter")
 
 REMEMBERED_KERNELS = 256
 _ELEMENT = {torch.float64: "double", torch.float32: "float"}
-_WORK_WORTH_A_THREAD = 2_000_000  # vector operations; starting a thread takes as long as a tenth of these
+_HEADER = struct.Struct("<qq")  # before the object file: a thread's scratch bytes, and operations a step
+_LOOP_OPERATIONS = 100  # about what moving a sample in and out costs
+_WORK_WORTH_A_THREAD = 1_000_000  # vector operations; starting a thread takes as long as a tenth of these
 
 
 class Kernel:
-    def __init__(self, entry: bytes, lanes: int, operations: int) -> None:
-        self._scratch_bytes = int.from_bytes(entry[:8], "little")
-        self._loaded = jit.LoadedKernel(entry[8:])
-        self._lanes, self._operations = lanes, operations
+    def __init__(self, entry: bytes, lanes: int) -> None:
+        self._scratch_bytes, self._flops = _HEADER.unpack_from(entry)
+        self._loaded = jit.LoadedKernel(entry[_HEADER.size :])
+        self._lanes = lanes
 
     def launch(
         self, arrays: Sequence[Tensor], batch: tuple[int, ...], steps: int, checkpoints: Tensor | None
@@ -34,7 +36,7 @@ class Kernel:
         offsets = [_run_offsets(array, batch) for array in arrays]
         runs = len(offsets[0])
         blocks = -(-runs // self._lanes)
-        worthwhile = blocks * steps * self._operations // _WORK_WORTH_A_THREAD
+        worthwhile = blocks * steps * (self._flops + _LOOP_OPERATIONS) // _WORK_WORTH_A_THREAD
         count = max(1, min(torch.get_num_threads(), blocks, worthwhile))
         scratch = np.empty(count * self._scratch_bytes + driver.ALIGNMENT, dtype=np.uint8)
         aligned = scratch.ctypes.data + -scratch.ctypes.data % driver.ALIGNMENT
@@ -69,42 +71,28 @@ _lock = threading.Lock()
 
 
 def kernel_for(
-    program: Program,
-    slots: StateSlots,
-    wanted: Wanted | None,
-    arrays: driver.Arrays,
-    lanes: int,
-    dtype: torch.dtype,
+    name: str, build: Callable[[], Routines], arrays: driver.Arrays, lanes: int, dtype: torch.dtype
 ) -> Kernel:
-    """The forward kernel, or with `wanted` the backward one."""
-    key = f"{program.digest} {wanted} {lanes} {dtype}"
+    """The kernel of the routines that `build` gives. `name` must tell them from any others."""
+    key = f"{name} {lanes} {dtype}"
     with _lock:
         if key not in _kernels:
             entry = disk_cache.read(key + jit.target_name())
             if entry is None:
-                entry = _compile(program, slots, wanted, arrays, lanes, _ELEMENT[dtype])
+                entry = _compile(build(), arrays, lanes, _ELEMENT[dtype])
                 disk_cache.write(key + jit.target_name(), entry)
-            _kernels[key] = Kernel(entry, lanes, len(program.graph.nodes) * (1 if wanted is None else 4))
+            _kernels[key] = Kernel(entry, lanes)
             if len(_kernels) > REMEMBERED_KERNELS:
                 _kernels.popitem(last=False)
         _kernels.move_to_end(key)
         return _kernels[key]
 
 
-def _compile(
-    program: Program,
-    slots: StateSlots,
-    wanted: Wanted | None,
-    arrays: driver.Arrays,
-    lanes: int,
-    element: str,
-) -> bytes:
-    """The size of the kernel's scratch memory, then its object file."""
-    if wanted is None:
-        direction, parts = "forward", routines.forward_routines(program, slots)
-        source = driver.forward_source(parts, arrays, lanes, element)
-    else:
-        direction, parts = "backward", routines.backward_routines(program, slots, wanted)
-        source = driver.backward_source(parts, arrays, lanes, element)
-    _log.info("Compiling a %s kernel: %d floating-point operations a step", direction, parts.flops())
-    return source.scratch_bytes.to_bytes(8, "little") + jit.compile_source(source.text)
+def _compile(routines: Routines, arrays: driver.Arrays, lanes: int, element: str) -> bytes:
+    backward, flops = "adjoint" in routines.by_name, routines.flops()
+    direction = "backward" if backward else "forward"
+    _log.info(
+        "Compiling a %s kernel of %d lanes and %d floating-point operations a step", direction, lanes, flops
+    )
+    source = (driver.backward_source if backward else driver.forward_source)(routines, arrays, lanes, element)
+    return _HEADER.pack(source.scratch_bytes, flops) + jit.compile_source(source.text)

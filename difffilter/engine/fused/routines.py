@@ -5,6 +5,8 @@ once a sample. The backward kernel goes through time in chunks from the end: `st
 its checkpoint, keeping states and costly values, and `adjoint` walks back through it.
 """
 
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +24,7 @@ _COSTLY = {"div", *MATH} - {"fabs", "floor", "ceil", "trunc", "rint"}
 class Routine:
     loads: dict[Node, Place]
     stores: dict[Place, Node]
+    fused: dict[Node, Node] | None = None  # see `fused_products`; by default, those of this routine alone
 
     def nodes(self) -> list[Node]:
         return needed(self.stores.values(), self.loads)
@@ -71,6 +74,36 @@ class StateSlots:
                 self.elements.append(element)
             self.of_element.append(own_slot.get(element, holding[node]))
 
+    def nodes(self, program: Program) -> tuple[list[Node], list[Node]]:
+        """What each slot holds before a step, and after it."""
+        state, next_state = flat(program.state), flat(program.next_state)
+        return [state[i] for i in self.elements], [next_state[i] for i in self.elements]
+
+
+class Portion(NamedTuple):
+    """What a forward kernel does of a step."""
+
+    slots: list[int]  # of the state, which it advances
+    outputs: list[Node]
+    given: list[Node]  # which it reads after the inputs, and does not compute
+
+
+def whole_step(program: Program, carried: StateSlots) -> Portion:
+    return Portion(list(range(len(carried.elements))), flat(program.outputs), [])
+
+
+def fused_products(computed: Sequence[Node], results: Iterable[Node]) -> dict[Node, Node]:
+    """For each sum, the product that only it uses, to be done with it in one rounding.
+
+    LLVM could choose these, but might choose differently for another lane width.
+    """
+    uses = Counter([*(arg for node in computed for arg in node.args), *results])
+    single = {
+        node for node in computed if node.op == "mul" and uses[node] == 1 and node.varies == Varies.BY_STEP
+    }
+    sums = [node for node in computed if node.op in ("add", "sub") and single.intersection(node.args)]
+    return {node: max(single.intersection(node.args), key=lambda product: product.index) for node in sums}
+
 
 def _places(buffer: str, nodes: list[Node]) -> dict[Node, Place]:
     return {node: (buffer, slot) for slot, node in enumerate(nodes)}
@@ -98,14 +131,15 @@ def _with_invariants_hoisted(
     )
 
 
-def forward_routines(program: Program, carried: StateSlots) -> Routines:
-    state, next_state = ([flat(a)[i] for i in carried.elements] for a in (program.state, program.next_state))
-    inputs, outputs = flat(program.inputs), flat(program.outputs)
+def forward_routines(program: Program, carried: StateSlots, portion: Portion) -> Routines:
+    state, next_state = carried.nodes(program)
+    inputs, results = flat(program.inputs) + portion.given, next_state + flat(program.outputs)
     step = Routine(
         _places("state", state) | _places("input", inputs),
-        _stores("next", next_state) | _stores("output", outputs),
+        {("next", slot): next_state[slot] for slot in portion.slots} | _stores("output", portion.outputs),
+        fused_products(needed(results), results),
     )
-    slots = {"state": len(state), "input": len(inputs), "output": len(outputs)}
+    slots = {"state": len(state), "input": len(inputs), "output": len(portion.outputs)}
     return _with_invariants_hoisted({"step": step}, slots, flat(program.constants))
 
 
@@ -117,7 +151,7 @@ def backward_routines(program: Program, carried: StateSlots, wanted: Wanted) -> 
     def nodes(arrays: list, chosen: tuple[bool, ...] | None = None) -> list[Node]:
         return [new[n] for n in flat([a for i, a in enumerate(arrays) if chosen is None or chosen[i]])]
 
-    state, next_state = ([nodes(a)[i] for i in carried.elements] for a in (program.state, program.next_state))
+    state, next_state = ([new[node] for node in group] for group in carried.nodes(program))
     constants, inputs = nodes(program.constants, wanted.constants), nodes(program.inputs, wanted.inputs)
     outputs = nodes(program.outputs, wanted.outputs)
     ends_seeded = [

@@ -3,16 +3,23 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter.engine.fused import kernel
+from difffilter.engine.fused import kernel, sharing
 from difffilter.engine.fused.driver import CHUNK
-from difffilter.engine.fused.routines import StateSlots, Wanted
+from difffilter.engine.fused.routines import (
+    Routines,
+    StateSlots,
+    Wanted,
+    backward_routines,
+    forward_routines,
+    whole_step,
+)
 from difffilter.engine.job import Job, Tensors
 from difffilter.engine.scalar.program import Program, program_for
 from difffilter.errors import CompileError
@@ -84,15 +91,32 @@ class _Call:
             "final": [final],
             "output": [self._as_series(tensor) for tensor in outputs],
         }
-        self._launch(None, arrays, checkpoints)
+        common = sharing.Common(
+            *(tuple(set(t.shape[: len(self.batch)]) <= {1} for t in g) for g in (constants, state, inputs))
+        )
+        worth_asking = not self.needs_gradient and math.prod(self.batch) >= sharing.LEAST_RUNS
+        shared = sharing.share(program, slots, common) if worth_asking else None
+        if shared is None or any(tensor.sum().isnan() for tensor in series):
+            build = functools.partial(forward_routines, program, slots, whole_step(program, slots))
+            self._launch("forward", build, arrays, self.batch, checkpoints)
+        else:
+            self._lead_and_follow(shared, str(common), arrays)
         diverged = ~final.isfinite().all(dim=-1, keepdim=True)
         final_state = [t.clone() for t in self._unpack(final[..., slots.of_element], program.state)]
-        return (*final_state, *outputs), [
-            packed,
-            checkpoints,
-            diverged,
-            *series,
-        ] if self.needs_gradient else []
+        for_backward = [packed, checkpoints, diverged, *series] if self.needs_gradient else []
+        return (*final_state, *outputs), for_backward
+
+    def _lead_and_follow(self, shared: sharing.Sharing, name: str, arrays: dict[str, list[Tensor]]) -> None:
+        one_run, count = (1,) * len(self.batch), len(self.slots.elements)
+        handed = _allocate((*one_run, self.steps, len(shared.leader.outputs)), self.dtype)
+        led = _allocate((*one_run, 1, count), self.dtype)
+        build = functools.partial(forward_routines, self.program, self.slots)
+        leading = {**arrays, "final": [led], "output": [handed]}
+        self._launch(f"leader {name}", lambda: build(shared.leader), leading, one_run)
+        following = {**arrays, "input": [*arrays["input"], handed]}
+        self._launch(f"follower {name}", lambda: build(shared.follower), following, self.batch)
+        common_slots = sorted(set(range(count)) - set(shared.follower.slots))
+        arrays["final"][0][..., common_slots] = led[..., common_slots]
 
     def backward(
         self, saved: Tensors, needs: Sequence[bool], given: Sequence[Tensor | None]
@@ -127,7 +151,9 @@ class _Call:
             "state_bar": [slot_bar],
             "input_bar": [self._as_series(bar) for bar in input_bars],
         }
-        self._launch(wanted, arrays, checkpoints)
+        self._launch(
+            str(wanted), lambda: backward_routines(program, slots, wanted), arrays, self.batch, checkpoints
+        )
         if diverged.any():
             for bar in (constant_bar, slot_bar, *arrays["input_bar"]):
                 bar.masked_fill_(diverged, 0)
@@ -140,12 +166,18 @@ class _Call:
         ]
 
     def _launch(
-        self, wanted: Wanted | None, arrays: dict[str, list[Tensor]], checkpoints: Tensor | None
+        self,
+        name: str,
+        build: Callable[[], Routines],
+        arrays: dict[str, list[Tensor]],
+        batch: tuple[int, ...],
+        checkpoints: Tensor | None = None,
     ) -> None:
         layout = [(buffer, array.shape[-1]) for buffer, group in arrays.items() for array in group]
-        compiled = kernel.kernel_for(self.program, self.slots, wanted, layout, self.lanes, self.dtype)
+        lanes = kernel.lanes_for(math.prod(batch), self.dtype)
+        compiled = kernel.kernel_for(f"{self.program.digest} {name}", build, layout, lanes, self.dtype)
         compiled.launch(
-            [array for group in arrays.values() for array in group], self.batch, self.steps, checkpoints
+            [array for group in arrays.values() for array in group], batch, self.steps, checkpoints
         )
 
     def _new(self, *shape: int) -> Tensor:
