@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from difffilter.filters.result import Status as Status
     from difffilter.filters.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
     from difffilter.filters.values import PerStep as PerStep
+    from difffilter.flickermeter import Flicker as Flicker
+    from difffilter.flickermeter import measure_flicker as measure_flicker
     from difffilter.parameters import Bounded as Bounded
     from difffilter.parameters import Covariance as Covariance
     from difffilter.parameters import Diagonal as Diagonal
@@ -75,6 +77,8 @@ _HOMES = {
     "Status": "filters.result",
     "UnscentedKalmanFilter": "filters.unscented",
     "PerStep": "filters.values",
+    "Flicker": "flickermeter",
+    "measure_flicker": "flickermeter",
     "Bounded": "parameters",
     "Covariance": "parameters",
     "Diagonal": "parameters",

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from difffilter.errors import DifffilterWarning
-from difffilter.flickermeter import measure_flicker
+from difffilter import DifffilterWarning, measure_flicker
 
 TOLERANCE = {1: 0.08, 2: 0.08, 5: 0.05}
 SETTLING_SECONDS = 120

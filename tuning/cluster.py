@@ -128,7 +128,7 @@ def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError('Workers need Dask. Install it with: pip install "difffilter[cluster]"') from None
+        raise InputError('Workers need Dask. Install it with: pip install "dask[distributed]"') from None
     with ExitStack() as stack:
         address: Any = scheduler
         if workers is not None:

@@ -1,7 +1,10 @@
 """The plot of a sweep: curves with their intervals for one axis, and heat maps for two."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +12,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from tuning.drawing import literal, log_if_wide, panels, spans_decades, with_unit
-from tuning.swept import Swept
+
+if TYPE_CHECKING:
+    from tuning.swept import Swept
 
 MOST_COLUMNS = 3
 MOST_TICKS = 8

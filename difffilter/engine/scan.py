@@ -15,8 +15,10 @@ from difffilter.errors import CompileError, DifffilterWarning, InputError, unkno
 
 BACKENDS = ("auto", "fused", "torch", "torch-compile")
 
-# Past this many scalar operations a step, compiling takes longer than `auto` should make anyone wait.
-AUTO_OPERATION_LIMIT = 60_000
+# The most scalar operations in a step that `auto` compiles. A large job repays a longer wait.
+AUTO_OPERATION_LIMIT, LARGE_JOB_OPERATION_LIMIT = 60_000, 200_000
+LARGE_JOB = 250_000  # run-steps
+TORCH_LEAST_RUNS = 64  # fewer runs take the torch back end hardly less time
 
 Tree = Any  # tensors in nested dicts, lists and tuples
 Step = Callable[[Tree, Tree, Tree], tuple[Tree, Tree]]
@@ -109,8 +111,10 @@ def _run(job: Job, backend: str) -> tuple[Tensors, Tensors]:
 
     from difffilter.engine.fused import runner  # loads LLVM, which the torch back end does without
 
+    large = max(job.runs, TORCH_LEAST_RUNS) * job.steps >= LARGE_JOB
+    limit = LARGE_JOB_OPERATION_LIMIT if large else AUTO_OPERATION_LIMIT
     try:
-        return runner.run(job, AUTO_OPERATION_LIMIT if backend == "auto" else None)
+        return runner.run(job, limit if backend == "auto" else None)
     except GraphTooLarge:
         pass
     except CompileError as error:

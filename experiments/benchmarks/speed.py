@@ -83,7 +83,7 @@ def works(size: Size) -> dict[str, list[Contender]]:
                     partial(ours.linear_gradient, backend=backend),
                     resized(runs=64, steps=50, states=n),
                 )
-                for backend in ("auto", "torch", "fused")[: 3 if n <= 32 else 2]
+                for backend in ("auto", "torch", "fused")[: 3 if n <= 24 else 2]
             ]
             for n in (2, 4, 8, 12, 16, 24, 32, 64)
         },

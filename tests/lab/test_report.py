@@ -10,7 +10,7 @@ import pytest
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 from tuning import report
 
 HOSTILE = r"<script>document.title='run'</script>$\x{$"

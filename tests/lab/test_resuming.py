@@ -6,7 +6,7 @@ import pytest
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 from tuning import journal, report, search
 from tuning.problem import Problem
 

@@ -7,7 +7,7 @@ import torch
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 from tuning.problem import Problem
 from tuning.search import Axis
 from tuning.space import Space

@@ -10,7 +10,7 @@ from scipy import stats
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 from tuning import problem
 from tuning.intervals import chi_square_band, jackknife
 

@@ -6,7 +6,7 @@ import torch
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 
 
 def test_a_gaussian_scenario_draws_the_noise_of_its_model():

@@ -7,7 +7,7 @@ import torch
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 
 RUNS = cart.system.simulate(runs=12, seed=3)
 SCORED = slice(10, None)

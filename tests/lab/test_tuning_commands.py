@@ -13,7 +13,7 @@ import pytest
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 from tuning.cli.arguments import axes
 
 MODEL = shlex.quote(cart.__file__)

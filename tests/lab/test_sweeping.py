@@ -6,7 +6,7 @@ import pytest
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 
 
 def test_each_point_equals_an_evaluation_of_that_filter_on_the_same_runs(tmp_path):

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import difffilter as df
 import tuning
-from tests.tuning import cart
+from tests.lab import cart
 from tuning import problem
 from tuning.optimisers import lbfgs
 
