@@ -53,7 +53,7 @@ def _curves(result: Swept, names: list[str], tables: dict[str, np.ndarray], fail
     for panel in axes[len(tables) :]:
         panel.remove()
     entries = {n: h for panel in axes for h, n in zip(*panel.get_legend_handles_labels(), strict=True)}
-    title = f"On {literal(result.scenario)}, with 95 % confidence intervals shaded"
+    title = f"Scenario {literal(result.scenario)}, with 95 % confidence intervals shaded"
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False, title=title)
     return figure
 

@@ -37,7 +37,9 @@ def run(recording: Recording, arguments: Tensors) -> list[Tensor]:
     for op in recording.operations:
         args, kwargs = pytree.tree_map_only(Tensor, batched, (op.args, op.kwargs))
         result = NotImplemented
-        if op.function in _RULES:
+        if op.function is aten.mm.default and any(map(recording.is_identity, op.args)):
+            result = args[1] if recording.is_identity(op.args[0]) else args[0]
+        elif op.function in _RULES:
             result = _RULES[op.function](*args, **kwargs)
         elif torch.Tag.pointwise in op.function.tags or op.function in _ELEMENTWISE:
             result = op.function(*args, **kwargs)

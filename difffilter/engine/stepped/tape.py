@@ -78,6 +78,11 @@ class Recording:
     operations: list[Operation]
     results: Tensors
     known: dict[int, Tensor]
+    identities: set[int]  # the memory of each fixed identity matrix
+
+    def is_identity(self, tensor: Tensor) -> bool:
+        whole = sorted(tensor.stride()) == [1, len(tensor)] and tensor.shape == (len(tensor), len(tensor))
+        return whole and memory_of(tensor) in self.identities
 
     def outside(self) -> dict[int, Tensor]:
         """Every other tensor that the operations read, by the id of the tensor that was recorded."""
@@ -127,7 +132,8 @@ def record(function: Callable[[Tensors], Tensors], arguments: Tensors) -> Record
             args, kwargs = pytree.tree_map_only(Tensor, lambda t: known.get(id(t), t), (op.args, op.kwargs))
             again = tensors_in(op.function(*args, **kwargs))
             known.update(zip(map(id, tensors_in(op.result)), again, strict=True))
-    return Recording(arguments, each_time, results, known)
+    identities = {memory_of(op.result) for op in operations if op.function is torch.ops.aten.eye.default}
+    return Recording(arguments, each_time, results, known, identities - varying)
 
 
 def _needed(operations: Sequence[Operation], results: Tensors) -> list[Operation]:
