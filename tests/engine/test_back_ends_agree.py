@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from torch.multiprocessing.reductions import StorageWeakRef
 
 import difffilter as df
-from difffilter.engine.fused import jit, threads
+from difffilter.engine import scan
+from difffilter.engine.fused import driver, jit, runner, threads
 from difffilter.engine.stepped import loop
 
 UNARY = [torch.sin, torch.cos, torch.tanh, torch.atan, torch.sigmoid, lambda x: (1 + x * x).log(), torch.abs]
@@ -187,3 +188,28 @@ def test_the_compiled_torch_step_gives_the_same_numbers(monkeypatch):
     for seed in (9, 10):
         assert_back_ends_agree(leaves(seed, 2, 1, (3,), steps=4), other="torch-compile", recipe=())
     assert len(compiled) == 1
+
+
+@pytest.mark.parametrize("target", ["loss", "state", "both"])
+@pytest.mark.parametrize("steps", [1, 70, driver.ONE_PASS_STEPS])
+def test_a_folded_loss_has_the_same_gradient_in_one_pass_as_in_two(target, steps, monkeypatch):
+    values = leaves(11, 2, 2, (9,), steps)
+    gain, start, y = values["A"], values["x0"], values["y"].detach()
+    y[4, 0] = torch.inf
+
+    def step(constants, state, y):
+        x = (gain @ state["x"]).tanh() / 9 + y
+        return {"x": x, "sums": state["sums"] + torch.stack([y[0], x @ x])}, ()
+
+    def gradients():
+        state = scan(step, (), {"x": start[None], "sums": y.new_zeros(1, 2)}, y, batch_axes=1).state
+        parts = {"loss": [state["sums"]], "state": [state["x"]], "both": list(state.values())}[target]
+        return state, torch.autograd.grad(loss(parts), [gain, start])
+
+    chosen, lone_sum = [], runner.lone_sum
+    monkeypatch.setattr(runner, "lone_sum", lambda *a: chosen.append(lone_sum(*a)) or chosen[-1])
+    in_one_pass = gradients()
+    assert chosen == [(1, 1)]
+    assert all(gradient.isfinite().all() for gradient in in_one_pass[1])
+    monkeypatch.setattr(runner, "ONE_PASS_STEPS", 0)
+    torch.testing.assert_close(in_one_pass, gradients(), rtol=1e-11, atol=0, equal_nan=True)

@@ -41,13 +41,15 @@ DIVERGING[0, 9, 0] = math.inf
 )
 def test_sharing_is_used_just_where_runs_agree_and_is_exact(changes, y, expected, monkeypatch):
     calls, lead_and_follow = [], runner._Call._lead_and_follow
-    monkeypatch.setattr(runner._Call, "_lead_and_follow", lambda *a: calls.append(lead_and_follow(*a)))
+    monkeypatch.setattr(
+        runner._Call, "_lead_and_follow", lambda *a: calls.append(lead_and_follow(*a)) or calls[-1]
+    )
 
     def results():
         out = df.KalmanFilter(**MODEL | changes)(y, U, backend="fused", keep=["nis"])
         return out.mean, out.nis, out.log_likelihood, out.state, out.status
 
     first = results()
-    assert bool(calls) == expected
+    assert calls == [expected]
     monkeypatch.setattr(sharing, "LEAST_RUNS", math.inf)
     torch.testing.assert_close(first, results(), rtol=0, atol=0, equal_nan=True)

@@ -19,6 +19,7 @@ from difffilter.engine.fused.ir import Module
 from difffilter.engine.fused.routines import Routines
 
 CHUNK = 64  # samples between checkpoints; a chunk's buffers stay in cache
+ONE_PASS_STEPS = 4096  # the longest run that the one-pass kernel holds whole
 HEADER, DESCRIPTOR = 5, 4
 ALIGNMENT = 256  # bytes; at least a vector, and threads share no cache line
 
@@ -52,9 +53,11 @@ def forward_source(routines: Routines, arrays: Arrays, lanes: int, element: str)
 
 def backward_source(routines: Routines, arrays: Arrays, lanes: int, element: str) -> Source:
     """Buffers of the arrays: constant, input, final_bar, output_bar, then the results constant_bar,
-    state_bar and input_bar. A bar is a gradient."""
-    series = dict.fromkeys(("input", "output", "input_bar", "output_bar"), CHUNK)
-    d = _Driver(routines, arrays, lanes, element, rows={"state": CHUNK + 1, "state_bar": 2, **series})
+    state_bar and input_bar. A bar is a gradient. The one-pass kernel has state and final too."""
+    one_pass = "final" in dict(arrays)
+    rows = ONE_PASS_STEPS if one_pass else CHUNK
+    series = dict.fromkeys(("input", "output", "input_bar", "output_bar"), rows)
+    d = _Driver(routines, arrays, lanes, element, rows={"state": rows + 1, "state_bar": 2, **series})
     m = d.module
     with d.blocks():
         d.clear("constant_bar")
@@ -63,11 +66,15 @@ def backward_source(routines: Routines, arrays: Arrays, lanes: int, element: str
         with m.loop(d.chunks) as done:
             chunk = m.integer("sub", m.integer("sub", d.chunks, 1), done)
             start, length = d.span(chunk)
-            d.copy_state(d.row("state", 0), d.checkpoint(chunk))
+            if one_pass:
+                d.transfer("gather", "state")
+            else:
+                d.copy_state(d.row("state", 0), d.checkpoint(chunk))
             d.transfer("gather", "input", start, length)
             d.transfer("gather", "output_bar", start, length)
             with m.loop(length) as t:
                 d.call("step", t, next=d.row("state", m.integer("add", t, 1)))
+            d.transfer("scatter", "final", at=d.row("state", length))
             with m.loop(length) as back:
                 t = m.integer("sub", m.integer("sub", length, 1), back)
                 now = m.integer("and", t, 1)
@@ -84,7 +91,7 @@ class _Driver:
         self, routines: Routines, arrays: Arrays, lanes: int, element: str, rows: dict[str, int]
     ) -> None:
         self.routines, self.arrays, self.element, self.rows = routines, arrays, element, rows
-        self.module = Module(lanes)
+        self.module, self.chunk_length = Module(lanes), rows["input"]
         self.vector_bytes = lanes * ELEMENT_BYTES[element]
         slots = {"state_bar": routines.slots["state"], **routines.slots}
         self.row_bytes = {buffer: count * self.vector_bytes for buffer, count in slots.items()}
@@ -115,7 +122,9 @@ class _Driver:
             m.emit(f"%scratch = inttoptr i64 {taken} to ptr")
             self.runs, self.steps = self._entry("%table", 1), self._entry("%table", 2)
             self.checkpoints = self._entry("%table", 3, "ptr")
-            self.chunks = m.integer("sdiv", m.integer("add", self.steps, CHUNK - 1), CHUNK)
+            self.chunks = m.integer(
+                "sdiv", m.integer("add", self.steps, self.chunk_length - 1), self.chunk_length
+            )
             m.emit("br label %take")
             m.start("take")
             self.block = m.value("atomicrmw add ptr %table, i64 1 monotonic")
@@ -128,8 +137,10 @@ class _Driver:
                 m.start("unreached")
 
     def span(self, chunk: str) -> tuple[str, str]:
-        start = self.module.integer("mul", chunk, CHUNK)
-        return start, self.module.integer("min", self.module.integer("sub", self.steps, start), CHUNK)
+        start = self.module.integer("mul", chunk, self.chunk_length)
+        return start, self.module.integer(
+            "min", self.module.integer("sub", self.steps, start), self.chunk_length
+        )
 
     def row(self, buffer: str, index: str | int) -> str:
         start = self.module.offset("%scratch", self.starts[buffer])

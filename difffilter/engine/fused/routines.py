@@ -2,9 +2,12 @@
 
 A buffer holds one SIMD vector a slot. The forward kernel calls `prepare` once a block of runs and `step`
 once a sample. The backward kernel goes through time in chunks from the end: `step` replays a chunk from
-its checkpoint, keeping states and costly values, and `adjoint` walks back through it.
+its checkpoint, keeping states and costly values, and `adjoint` walks back through it. The one-pass kernel
+treats the whole run as one such chunk, and so needs no forward kernel before it.
 """
 
+import functools
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -143,7 +146,47 @@ def forward_routines(program: Program, carried: StateSlots, portion: Portion) ->
     return _with_invariants_hoisted({"step": step}, slots, flat(program.constants))
 
 
-def backward_routines(program: Program, carried: StateSlots, wanted: Wanted) -> Routines:
+def _influenced(
+    sources: set[Node], state: list[Node], next_state: list[Node], order: list[Node]
+) -> set[Node]:
+    """The nodes that have a derivative by one of `sources`, in this step or by way of earlier ones."""
+    while True:
+        influenced = derivatives.influenced_by(sources, order)
+        reached = {old for old, node in zip(state, next_state, strict=True) if node in influenced}
+        if reached <= sources:
+            return influenced
+        sources = sources | reached
+
+
+@functools.lru_cache(maxsize=128)
+def lone_sum(
+    program: Program, carried: StateSlots, constants: tuple[bool, ...], start: tuple[bool, ...]
+) -> tuple[int, int] | None:
+    """The state tensor and its element that hold the step's only differentiable running sum, if it has one.
+
+    That is a loss folded into the scan. Whatever is done with it later only scales each run's gradient.
+    """
+    state, next_state = carried.nodes(program)
+    order = needed(next_state)
+    sources = flat(
+        [*itertools.compress(program.constants, constants), *itertools.compress(program.state, start)]
+    )
+    influenced = _influenced(set(sources), state, next_state, order)
+    uses = Counter(arg for node in order for arg in node.args)
+    found = []
+    for tensor, (before, after) in enumerate(zip(program.state, program.next_state, strict=True)):
+        moving = [i for i, node in enumerate(after.flat) if node in influenced]
+        if any(
+            after.flat[i].op in ("add", "sub")
+            and before.flat[i] in after.flat[i].args
+            and uses[before.flat[i]] == 1
+            for i in moving
+        ):
+            found += [(tensor, i) for i in moving]
+    return found[0] if len(found) == 1 else None
+
+
+def backward_routines(program: Program, carried: StateSlots, wanted: Wanted, one_pass: bool) -> Routines:
     graph = Graph()  # a copy, so that the result does not depend on what was differentiated before
     leaves = {n: graph.input(n.varies) for n in flat(program.constants + program.state + program.inputs)}
     new = copy_into(graph, flat(program.next_state + program.outputs), leaves, drop=())
@@ -161,13 +204,9 @@ def backward_routines(program: Program, carried: StateSlots, wanted: Wanted) -> 
     order = list(graph.nodes)
 
     # Only a node between a wanted gradient and a supplied one has an adjoint; both reach on through time.
-    sources = {*constants, *inputs, *nodes(program.state, wanted.state)}
-    while True:
-        influenced = derivatives.influenced_by(sources, order)
-        reached = {old for old, node in zip(state, next_state, strict=True) if node in influenced}
-        if reached <= sources:
-            break
-        sources |= reached
+    influenced = _influenced(
+        {*constants, *inputs, *nodes(program.state, wanted.state)}, state, next_state, order
+    )
     while True:
         influencing = derivatives.influencing([*outputs, *(next_state[i] for i in seeded_slots)], order)
         reached_slots = {slot for slot, node in enumerate(state) if node in influencing}
@@ -196,6 +235,8 @@ def backward_routines(program: Program, carried: StateSlots, wanted: Wanted) -> 
     kept = [node for node in needed(stores.values(), costly) if node in costly]
     adjoint = Routine(loads | _places("output", kept), stores)
     replay = _replay(adjoint, kept, state, next_state, nodes(program.inputs))
+    if one_pass:
+        replay.stores |= _stores("next", next_state)
     sizes = {
         "state": len(state),
         "input": len(nodes(program.inputs)),

@@ -1,23 +1,24 @@
 """The fused kernels as one differentiable torch operation."""
 
+import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter.engine.fused import kernel, sharing
-from difffilter.engine.fused.driver import CHUNK
+from difffilter.engine.fused import sharing
+from difffilter.engine.fused.driver import ONE_PASS_STEPS
+from difffilter.engine.fused.layout import Layout
 from difffilter.engine.fused.routines import (
-    Routines,
     StateSlots,
     Wanted,
     backward_routines,
     forward_routines,
+    lone_sum,
     whole_step,
 )
 from difffilter.engine.job import Job, Tensors
@@ -34,8 +35,7 @@ def run(job: Job, operation_limit: int | None) -> tuple[Tensors, Tensors]:
         raise CompileError("The step cannot be compiled: it reads a tensor that is not on the CPU.")
     captured = [tensor.to(dtype).reshape(ones + tensor.shape) for tensor in captured]
     tensors = [*job.constants, *captured, *job.state, *job.inputs]
-    needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    results = _FusedScan.apply(_Call(program, job, needs_gradient), *tensors)
+    results = _FusedScan.apply(_Call(program, Layout(job.batch, job.steps, dtype), tensors), *tensors)
     return results[: len(job.state)], results[len(job.state) :]
 
 
@@ -55,7 +55,7 @@ class _FusedScan(torch.autograd.Function):
                 "The fused back end gives first derivatives only. For second derivatives "
                 '(create_graph=True), call the filter with backend="torch".'
             )
-        return None, *ctx.call.backward(ctx.saved_tensors, ctx.needs_input_grad[1:], gradients)
+        return None, *ctx.call.backward(ctx.saved_tensors, gradients)
 
 
 def _split(items: Sequence, *groups: Sequence) -> list[tuple]:
@@ -64,142 +64,155 @@ def _split(items: Sequence, *groups: Sequence) -> list[tuple]:
     return [tuple(itertools.islice(remaining, len(group))) for group in groups]
 
 
-class _Call:
-    """Moves tensors into and out of the kernels' layout, (*batch, time or 1, elements)."""
+Arrays = dict[str, list[Tensor]]  # by the name of a kernel's buffer
 
-    def __init__(self, program: Program, job: Job, needs_gradient: bool) -> None:
-        self.program, self.slots, self.needs_gradient = program, _state_slots(program), needs_gradient
-        self.batch, self.steps, self.dtype = job.batch, job.steps, job.inputs[0].dtype
-        self.lanes = kernel.lanes_for(job.runs, self.dtype)
+
+class _Call:
+    """Chooses and launches the kernels of one scan and of its gradient."""
+
+    def __init__(self, program: Program, layout: Layout, tensors: Tensors) -> None:
+        self.program, self.slots, self.layout = program, _state_slots(program), layout
+        self.shapes = [tensor.shape for tensor in tensors]
+        self.needs = [torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors]
+        self.wanted = constants, state, inputs = self._by_role(self.needs)
+        self.loss = None  # where the state holds a loss whose gradient is taken in the forward pass
+        if any(self.needs) and not any(inputs) and not program.outputs and layout.steps <= ONE_PASS_STEPS:
+            self.loss = lone_sum(program, self.slots, constants, state)
 
     def forward(self, tensors: Tensors) -> tuple[tuple[Tensor, ...], list[Tensor | None]]:
-        program, slots = self.program, self.slots
-        constants, state, inputs = _split(tensors, program.constants, program.state, program.inputs)
-        self.shapes = [tensor.shape for tensor in tensors]
-        packed = self._pack(constants)
-        series = [self._as_series(tensor) for tensor in inputs]
-        final = self._new(1, len(slots.elements))
-        outputs = [self._new(self.steps, *nodes.shape) for nodes in program.outputs]
-        checkpoints = None
-        if self.needs_gradient:
-            blocks, chunks = -(-math.prod(self.batch) // self.lanes), -(-self.steps // CHUNK)
-            checkpoints = _allocate((blocks, chunks, len(slots.elements), self.lanes), self.dtype)
-        arrays = {
-            "constant": [packed],
-            "state": [self._pack(state)[..., slots.elements]],
-            "input": series,
-            "final": [final],
-            "output": [self._as_series(tensor) for tensor in outputs],
-        }
-        common = sharing.Common(
-            *(tuple(set(t.shape[: len(self.batch)]) <= {1} for t in g) for g in (constants, state, inputs))
-        )
-        worth_asking = not self.needs_gradient and math.prod(self.batch) >= sharing.LEAST_RUNS
-        shared = sharing.share(program, slots, common) if worth_asking else None
-        if shared is None or any(tensor.sum().isnan() for tensor in series):
-            build = functools.partial(forward_routines, program, slots, whole_step(program, slots))
-            self._launch("forward", build, arrays, self.batch, checkpoints)
-        else:
-            self._lead_and_follow(shared, str(common), arrays)
-        diverged = ~final.isfinite().all(dim=-1, keepdim=True)
-        final_state = [t.clone() for t in self._unpack(final[..., slots.of_element], program.state)]
-        for_backward = [packed, checkpoints, diverged, *series] if self.needs_gradient else []
+        program, slots, layout = self.program, self.slots, self.layout
+        constants, state, inputs = self._by_role(tensors)
+        packed, start = layout.pack(constants), layout.pack(state)[..., slots.elements]
+        series = [layout.as_series(tensor) for tensor in inputs]
+        final = layout.new(1, len(slots.elements))
+        outputs = [layout.new(layout.steps, *nodes.shape) for nodes in program.outputs]
+        arrays = {"constant": [packed], "state": [start], "input": series, "final": [final]}
+        arrays["output"] = [layout.as_series(tensor) for tensor in outputs]
+        checkpoints, unit_bars = None, []
+        if self.loss is not None:
+            unit_bars = self._adjoint(arrays, self._unit_seed(*self.loss), [], None)
+        elif any(self.needs):
+            checkpoints = self._advance_with_checkpoints(arrays)
+        elif not self._lead_and_follow(arrays):
+            self._advance(arrays)
+        final_state = [t.clone() for t in layout.unpack(final[..., slots.of_element], program.state)]
+        for_backward = [packed, start, final, checkpoints, *series, *unit_bars] if any(self.needs) else []
         return (*final_state, *outputs), for_backward
 
-    def _lead_and_follow(self, shared: sharing.Sharing, name: str, arrays: dict[str, list[Tensor]]) -> None:
-        one_run, count = (1,) * len(self.batch), len(self.slots.elements)
-        handed = _allocate((*one_run, self.steps, len(shared.leader.outputs)), self.dtype)
-        led = _allocate((*one_run, 1, count), self.dtype)
-        build = functools.partial(forward_routines, self.program, self.slots)
-        leading = {**arrays, "final": [led], "output": [handed]}
-        self._launch(f"leader {name}", lambda: build(shared.leader), leading, one_run)
-        following = {**arrays, "input": [*arrays["input"], handed]}
-        self._launch(f"follower {name}", lambda: build(shared.follower), following, self.batch)
-        common_slots = sorted(set(range(count)) - set(shared.follower.slots))
-        arrays["final"][0][..., common_slots] = led[..., common_slots]
-
-    def backward(
-        self, saved: Tensors, needs: Sequence[bool], given: Sequence[Tensor | None]
-    ) -> list[Tensor | None]:
-        program, slots = self.program, self.slots
-        packed, checkpoints, diverged, *series = saved
-        final_bars, output_bars = _split(given, program.state, program.outputs)
-        wanted = Wanted(
-            *_split(needs, program.constants, program.state, program.inputs),
-            *(tuple(bar is not None for bar in bars) for bars in (final_bars, output_bars)),
-        )
-        constants = list(itertools.compress(program.constants, wanted.constants))
-        ones = (1,) * len(self.batch)
-        final_bar = self._pack(
-            [
-                packed.new_zeros(ones + nodes.shape) if bar is None else bar
-                for bar, nodes in zip(final_bars, program.state, strict=True)
-            ]
-        )
-        by_slot = final_bar.new_zeros(*final_bar.shape[:-1], len(slots.elements))
-        constant_bar = self._new(1, sum(nodes.size for nodes in constants))
-        slot_bar = self._new(1, len(slots.elements))
-        input_bars = [
-            self._new(self.steps, *n.shape) for n in itertools.compress(program.inputs, wanted.inputs)
-        ]
-        arrays = {
-            "constant": [packed],
-            "input": series,
-            "final_bar": [by_slot.index_add_(-1, torch.tensor(slots.of_element, device="cpu"), final_bar)],
-            "output_bar": [self._as_series(bar) for bar in output_bars if bar is not None],
-            "constant_bar": [constant_bar],
-            "state_bar": [slot_bar],
-            "input_bar": [self._as_series(bar) for bar in input_bars],
-        }
-        self._launch(
-            str(wanted), lambda: backward_routines(program, slots, wanted), arrays, self.batch, checkpoints
-        )
+    def backward(self, saved: Tensors, given: Sequence[Any]) -> list[Tensor | None]:
+        program, slots, layout = self.program, self.slots, self.layout
+        packed, start, final, checkpoints, *rest = saved
+        series, unit_bars = rest[: len(program.inputs)], rest[len(program.inputs) :]
+        arrays = {"constant": [packed], "input": series}
+        if self.loss is not None and [i for i, bar in enumerate(given) if bar is not None] == [self.loss[0]]:
+            scale = given[self.loss[0]].reshape(*layout.batch, 1, -1)[..., self.loss[1], None]
+            bars = [scale * bar for bar in unit_bars]
+        else:
+            if checkpoints is None:  # the gradient is not that of the loss after all
+                again = {"state": [start], "final": [torch.empty_like(final)]}
+                checkpoints = self._advance_with_checkpoints(arrays | again)
+            final_bars, output_bars = _split(given, program.state, program.outputs)
+            bars = self._adjoint(arrays, final_bars, output_bars, checkpoints)
+        diverged = ~final.isfinite().all(dim=-1, keepdim=True)
         if diverged.any():
-            for bar in (constant_bar, slot_bar, *arrays["input_bar"]):
+            for bar in bars:
                 bar.masked_fill_(diverged, 0)
+
+        constant_bar, slot_bar, *input_bars = bars
         state_bar = slot_bar.new_zeros(*slot_bar.shape[:-1], len(slots.of_element))
         state_bar[..., slots.elements] = slot_bar
-        state_bars = itertools.compress(self._unpack(state_bar, program.state), wanted.state)
-        bars = iter([*self._unpack(constant_bar, constants), *state_bars, *input_bars])
+        constants, _, inputs = self._wanted_nodes()
+        found = itertools.chain(
+            layout.unpack(constant_bar, constants),
+            itertools.compress(layout.unpack(state_bar, program.state), self.wanted[1]),
+            (
+                bar.reshape(bar.shape[:-1] + nodes.shape)
+                for bar, nodes in zip(input_bars, inputs, strict=True)
+            ),
+        )
         return [
-            next(bars).sum_to_size(s) if need else None for need, s in zip(needs, self.shapes, strict=True)
+            next(found).sum_to_size(s) if need else None
+            for need, s in zip(self.needs, self.shapes, strict=True)
         ]
 
-    def _launch(
+    def _by_role(self, items: Sequence) -> list[tuple]:
+        return _split(items, self.program.constants, self.program.state, self.program.inputs)
+
+    def _wanted_nodes(self) -> list[list]:
+        groups = (self.program.constants, self.program.state, self.program.inputs)
+        return [list(itertools.compress(*pair)) for pair in zip(groups, self.wanted, strict=True)]
+
+    def _advance(self, arrays: Arrays, checkpoints: Tensor | None = None) -> None:
+        whole = whole_step(self.program, self.slots)
+        build = functools.partial(forward_routines, self.program, self.slots, whole)
+        self.layout.launch(f"{self.program.digest} forward", build, arrays, checkpoints)
+
+    def _advance_with_checkpoints(self, arrays: Arrays) -> Tensor:
+        checkpoints = self.layout.checkpoints(len(self.slots.elements))
+        self._advance(arrays, checkpoints)
+        return checkpoints
+
+    def _lead_and_follow(self, arrays: Arrays) -> bool:
+        """Advance with the work that all runs share done once. If there is too little, do nothing."""
+        program, slots, layout = self.program, self.slots, self.layout
+        if math.prod(layout.batch) < sharing.LEAST_RUNS:
+            return False
+        common = sharing.Common(
+            *self._by_role([set(shape[: len(layout.batch)]) <= {1} for shape in self.shapes])
+        )
+        shared = sharing.share(program, slots, common)
+        if shared is None or any(tensor.sum().isnan() for tensor in arrays["input"]):
+            return False
+        one_run = dataclasses.replace(layout, batch=(1,) * len(layout.batch))
+        handed, led = (
+            one_run.new(layout.steps, len(shared.leader.outputs)),
+            one_run.new(1, len(slots.elements)),
+        )
+        name, build = f"{program.digest} {common}", functools.partial(forward_routines, program, slots)
+        one_run.launch(
+            f"{name} leader", lambda: build(shared.leader), arrays | {"final": [led], "output": [handed]}
+        )
+        layout.launch(
+            f"{name} follower", lambda: build(shared.follower), arrays | {"input": [*arrays["input"], handed]}
+        )
+        common_slots = sorted(set(shared.leader.slots) - set(shared.follower.slots))
+        arrays["final"][0][..., common_slots] = led[..., common_slots]
+        return True
+
+    def _unit_seed(self, tensor: int, element: int) -> list[Tensor | None]:
+        nodes = self.program.state[tensor]
+        seed = torch.eye(nodes.size, dtype=self.layout.dtype, device="cpu")[element]
+        shape = (1,) * len(self.layout.batch) + nodes.shape
+        return [seed.reshape(shape) if i == tensor else None for i in range(len(self.program.state))]
+
+    def _adjoint(
         self,
-        name: str,
-        build: Callable[[], Routines],
-        arrays: dict[str, list[Tensor]],
-        batch: tuple[int, ...],
-        checkpoints: Tensor | None = None,
-    ) -> None:
-        layout = [(buffer, array.shape[-1]) for buffer, group in arrays.items() for array in group]
-        lanes = kernel.lanes_for(math.prod(batch), self.dtype)
-        compiled = kernel.kernel_for(f"{self.program.digest} {name}", build, layout, lanes, self.dtype)
-        compiled.launch(
-            [array for group in arrays.values() for array in group], batch, self.steps, checkpoints
-        )
+        arrays: Arrays,
+        final_bars: Sequence[Any],
+        output_bars: Sequence[Any],
+        checkpoints: Tensor | None,
+    ) -> list[Tensor]:
+        """Each run's gradients by the packed constants, the state's slots and the inputs.
 
-    def _new(self, *shape: int) -> Tensor:
-        return _allocate((*self.batch, *shape), self.dtype)
-
-    def _as_series(self, tensor: Tensor) -> Tensor:
-        axes = len(self.batch) + 1
-        return tensor.resolve_neg().reshape(*tensor.shape[:axes], math.prod(tensor.shape[axes:]))
-
-    def _pack(self, tensors: Tensors) -> Tensor:
-        axes = len(self.batch)
-        rows = [self._as_series(tensor.unsqueeze(axes)) for tensor in tensors]
-        shape = [max((row.shape[axis] for row in rows), default=1) for axis in range(axes)]
-        return torch.cat(
-            [_allocate((*shape, 1, 0), self.dtype), *(r.expand(*shape, 1, -1) for r in rows)], dim=-1
-        )
-
-    def _unpack(self, packed: Tensor, arrays: Sequence[np.ndarray]) -> list[Tensor]:
-        pieces = packed.split([nodes.size for nodes in arrays], dim=-1) if arrays else ()
-        return [piece.reshape(self.batch + nodes.shape) for piece, nodes in zip(pieces, arrays, strict=True)]
-
-
-def _allocate(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """NumPy asks for huge pages, which makes the first write to a large array several times faster."""
-    return torch.from_numpy(np.empty(shape, dtype=np.float64 if dtype == torch.float64 else np.float32))
+        Without checkpoints, the kernel makes the forward pass too.
+        """
+        program, slots, layout = self.program, self.slots, self.layout
+        supplied = (tuple(bar is not None for bar in bars) for bars in (final_bars, output_bars))
+        wanted, one_pass = Wanted(*self.wanted, *supplied), checkpoints is None
+        zeros, ones = arrays["constant"][0].new_zeros, (1,) * len(layout.batch)
+        pairs = zip(final_bars, program.state, strict=True)
+        final_bar = layout.pack([zeros(ones + nodes.shape) if bar is None else bar for bar, nodes in pairs])
+        by_slot = zeros(*final_bar.shape[:-1], len(slots.elements))
+        constants, _, inputs = self._wanted_nodes()
+        results = {
+            "constant_bar": [layout.new(1, sum(nodes.size for nodes in constants))],
+            "state_bar": [layout.new(1, len(slots.elements))],
+            "input_bar": [layout.new(layout.steps, nodes.size) for nodes in inputs],
+        }
+        seeds = {
+            "final_bar": [by_slot.index_add_(-1, torch.tensor(slots.of_element, device="cpu"), final_bar)],
+            "output_bar": [layout.as_series(bar) for bar in output_bars if bar is not None],
+        }
+        build = functools.partial(backward_routines, program, slots, wanted, one_pass)
+        layout.launch(f"{program.digest} {wanted} {one_pass}", build, arrays | seeds | results, checkpoints)
+        return [bar for group in results.values() for bar in group]
