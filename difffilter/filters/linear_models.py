@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -143,8 +144,8 @@ def _broadcast(matrices: dict[str, Tensor]) -> dict[str, Tensor]:
     """The matrices with common leading axes and dtype, on the device of A."""
     leading = {name: tuple(matrix.shape[:-2]) for name, matrix in matrices.items()}
     try:
-        batch = torch.broadcast_shapes(*leading.values())
-    except RuntimeError:
+        batch = np.broadcast_shapes(*leading.values())  # torch's own imports SymPy, which is slow
+    except ValueError:
         raise InputError(
             f"The leading axes {leading} do not broadcast. Give a batch of models an axis of its own, "
             "as in A[:, None]."

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,8 +27,8 @@ def park(phases: Any, angle: Any) -> Tensor:
     alpha, beta = clarke(phases).unbind(-1)
     theta = as_tensor(angle, "angle").to(alpha.device)
     try:
-        torch.broadcast_shapes(theta.shape, alpha.shape)
-    except RuntimeError:
+        np.broadcast_shapes(theta.shape, alpha.shape)  # torch's own imports SymPy, which is slow
+    except ValueError:
         raise InputError(
             f"angle has shape {tuple(theta.shape)}; expected {tuple(alpha.shape)}, one for each sample."
         ) from None

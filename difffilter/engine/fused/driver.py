@@ -53,7 +53,7 @@ def forward_source(routines: Routines, arrays: Arrays, lanes: int, element: str)
 
 def backward_source(routines: Routines, arrays: Arrays, lanes: int, element: str) -> Source:
     """Buffers of the arrays: constant, input, final_bar, output_bar, then the results constant_bar,
-    state_bar and input_bar. A bar is a gradient. The one-pass kernel has state and final too."""
+    state_bar and input_bar. A bar is a gradient. One pass also has state and final."""
     one_pass = "final" in dict(arrays)
     rows = ONE_PASS_STEPS if one_pass else CHUNK
     series = dict.fromkeys(("input", "output", "input_bar", "output_bar"), rows)

@@ -153,7 +153,7 @@ class _Call:
         return checkpoints
 
     def _lead_and_follow(self, arrays: Arrays) -> bool:
-        """Advance with the work that all runs share done once. If there is too little, do nothing."""
+        """Advance, doing once the work that all runs share. If there is too little, do nothing."""
         program, slots, layout = self.program, self.slots, self.layout
         if math.prod(layout.batch) < sharing.LEAST_RUNS:
             return False
