@@ -12,22 +12,15 @@ from tuning.journal import Journal
 from tuning.problem import Problem
 
 JOURNAL = "journal.jsonl"
-RESULTS = (
-    "params.json",
-    "summary.json",
-    "report.html",
-    "study.log",
-    "front/trial-*.json",
-    "results.csv",
-    "sweep.png",
-)
+TUNE_FILES = ("params.json", "summary.json", "report.html", "study.log", "front/trial-*.json")
+SWEEP_FILES = ("results.csv", "sweep.png")
 DEFAULT_PARENT = Path("results")
 
 
 class Folder:
-    """With `path` None, nothing is written."""
+    """With `path` None, nothing is written. Only files that match `own` are ever removed."""
 
-    def __init__(self, path: str | Path | None, resume: bool, overwrite: bool) -> None:
+    def __init__(self, path: str | Path | None, own: Sequence[str], resume: bool, overwrite: bool) -> None:
         self.path, self._resume = None if path is None else Path(path), resume
         if resume and overwrite:
             raise InputError("Choose --resume or --overwrite, not both.")
@@ -37,11 +30,11 @@ class Folder:
             return
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file; expected a folder for the results.")
-        self._earlier = {file: file.stat() for pattern in RESULTS for file in self.path.glob(pattern)}
+        self._earlier = {file: file.stat() for pattern in own for file in self.path.glob(pattern)}
         begun = (self.path / JOURNAL).exists()
         if (self._earlier or begun) and not (overwrite or (resume and begun)):
-            choices = "continue with --resume, " * begun + "replace them with --overwrite"
-            raise InputError(f"{self.path} holds earlier results. Choose another folder, or {choices}.")
+            choices = "Choose another folder, " + "continue with --resume, " * begun
+            raise InputError(f"{self.path} holds earlier results. {choices}or replace them with --overwrite.")
 
     @contextmanager
     def journal(self, settings: dict[str, Any], problems: Sequence[Problem]) -> Iterator[Journal]:

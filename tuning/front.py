@@ -23,7 +23,9 @@ def front_panel(problem: Problem) -> Panel:
     errors = problem.scoring.measure()
     if not isinstance(errors, Errors):
         raise InputError("The front trades two errors, so it needs truth and the loss rmse or mae.")
-    return Panel(loss=errors, steady=Phase(errors, transient=False), transient=Phase(errors, transient=True))
+    steady = Phase(errors, transient=False)
+    steady.signals(problem.source.example)  # refuses runs without jumps, before any time is spent on them
+    return Panel(loss=errors, steady=steady, transient=Phase(errors, transient=True))
 
 
 def measure_front(

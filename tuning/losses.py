@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
 from typing import Any
 
 from torch import Tensor
@@ -40,6 +41,14 @@ class Loss:
     def __post_init__(self) -> None:
         if not (self.kind is None or callable(self.kind) or self.kind in KINDS):
             raise unknown_name("loss", self.kind, [*KINDS, "a function"])
+        match self.window:
+            case None | [Integral(), Integral() | None]:
+                pass
+            case _:
+                raise InputError(
+                    f"The window is {self.window!r}; expected whole sample numbers (first, stop), as in "
+                    "(50, 200) or (50, None)."
+                )
         if self.weights is not None:
             if self.kind not in (None, "rmse", "mae"):
                 raise InputError("Weights apply only to the losses rmse and mae.")
@@ -137,6 +146,8 @@ def loss_of(
     The loss is summed inside the engine's loop, so no series is stored. Runs that fail add nothing to the
     gradient and raise the loss. Values of shape (candidates, 1, ...) in the filter give (candidates,) losses.
     """
+    if not isinstance(runs, Runs):
+        raise InputError(f"The runs are a {type(runs).__name__}; expected difffilter.Runs(y=...).")
     system, filter, _ = system_and_filter(system, filter)
     scoring = Scoring(loss, system, filter, runs)
     panel = Panel(loss=scoring.measure())

@@ -33,6 +33,7 @@ def find_system(system: SystemLike, **options: Any) -> System:
         raise InputError(f"{name} takes no options. Make it a function of them that returns the system.")
     if isinstance(found, Filter):
         maker: Any = system
+        name = f"own-{name}" if name in systems.names() else name  # those names mean the built-in models
         return System(name=name, filters={"filter": lambda: found if maker is found else maker(**options)})
     if not isinstance(found, System):
         raise InputError(
@@ -45,6 +46,11 @@ def find_system(system: SystemLike, **options: Any) -> System:
 def system_and_filter(system: SystemLike, choice: str | Filter | None) -> tuple[System, Filter, str]:
     """The system as this filter sees it, the filter, and the filter's name."""
     system = find_system(system)
+    if not isinstance(choice, str | Filter | None):
+        remedy = "Call it, and pass the filter." if callable(choice) else "Logged runs go in `data=`."
+        if isinstance(getattr(choice, "filter", None), Filter):
+            remedy = "Pass its `.filter`."
+        raise InputError(f"The filter is a {type(choice).__name__}; expected a filter or its name. {remedy}")
     flt = choice if isinstance(choice, Filter) else system.filter(choice)
     origin = getattr(flt, "origin", None)
     if origin is not None and origin.filter in system.filters:

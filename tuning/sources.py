@@ -121,6 +121,8 @@ def source_of(
 ) -> Source:
     """From a scenario's name, or from runs that are given."""
     name = "the data"
+    if not isinstance(options, Mapping | None):
+        raise InputError(f'The options are {options!r}; expected a dict, as in {{"noise": 0.02}}.')
     if scenario is None or isinstance(scenario, str):
         if not system.scenarios:
             raise InputError(f"{system.name} has no scenario. Give it one, or pass logged runs as the data.")

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter import Bounded, Filter, InputError, tunables
+from difffilter import Bounded, Diagonal, Filter, InputError, tunables
 from difffilter.errors import unknown_name
 from difffilter.parameters import Parameter, candidates
 
@@ -67,7 +67,12 @@ class Space:
                 for label in entries.keys() & set(labels):
                     values[:, labels.index(label)] = values.new_tensor(entries[label])
                 scratch.name = name
-                scratch.set_entries(values)
+                try:
+                    scratch.set_entries(values)
+                except InputError as error:
+                    spans = (f"{k} from {min(v):g} to {max(v):g}" for k, v in entries.items() if k in labels)
+                    hint = " A tunable variance must stay above zero." * isinstance(scratch, Diagonal)
+                    raise InputError(f"Cannot vary {' and '.join(spans)}: {error}{hint}") from None
             pieces.append(scratch.raw.detach().cpu().double().expand(count, -1).numpy())
         return np.concatenate(pieces, axis=1)
 

@@ -5,6 +5,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from difffilter import DifffilterWarning, Filter, InputError, Runs, System
 from difffilter.errors import unknown_name
 from tuning.cluster import open_pool
 from tuning.evaluation import Evaluation, default_test_runs, evaluation_of
-from tuning.folder import Folder
+from tuning.folder import SWEEP_FILES, Folder
 from tuning.losses import LossLike
 from tuning.models import SystemLike, find_system, system_and_filter
 from tuning.problem import Problem, Task, check_counts, checked_device
@@ -62,7 +63,8 @@ def sweep(
     The other arguments are those of `tune`.
     """
     check_counts(runs=runs, seed=seed, workers=workers)
-    axes, folder, system = _checked_axes(vary), Folder(out, resume, overwrite), find_system(system)
+    axes, folder = _checked_axes(vary), Folder(out, SWEEP_FILES, resume, overwrite)
+    system = find_system(system)
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     chosen = _chosen_filters(system, filters)
     origin, place = scenario_or_data(scenario, data), checked_device(device)
@@ -121,17 +123,22 @@ def sweep(
 
 
 def _checked_axes(vary: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
-    expected = 'expected one or two names, each with distinct finite numbers, as in {"q2": [1e-6, 1e-5]}'
     try:
-        axes = {
-            name: [v if isinstance(v, int) else float(v) for v in values] for name, values in vary.items()
-        }
+        axes = {name: [_plain_number(value) for value in values] for name, values in vary.items()}
     except (TypeError, ValueError, AttributeError):
-        axes = {}
-    sound = (v and len(set(v)) == len(v) and all(map(math.isfinite, v)) for v in axes.values())
-    if len(axes) not in (1, 2) or not all(sound):
-        raise InputError(f"Cannot vary that; {expected}.")
+        raise InputError('Cannot vary that; expected lists of numbers, as in {"q2": [1e-6, 1e-5]}.') from None
+    if len(axes) not in (1, 2):
+        raise InputError(f"Cannot vary {len(axes)} values at once; expected one or two.")
+    for name, values in axes.items():
+        if not values or len(set(values)) < len(values) or not all(map(math.isfinite, values)):
+            raise InputError(f"Cannot vary {name} over {values}; expected finite numbers, each once.")
     return axes
+
+
+def _plain_number(value: Any) -> float:
+    """Whole numbers stay whole, as a scenario may count with them."""
+    value = value.item() if isinstance(value, torch.Tensor) and not value.ndim else value
+    return int(value) if isinstance(value, Integral) else float(value)
 
 
 def _chosen_filters(

@@ -15,7 +15,7 @@ from difffilter._files import write_text
 from tuning import trust
 from tuning.cluster import open_pool
 from tuning.evaluation import default_test_runs
-from tuning.folder import Folder
+from tuning.folder import TUNE_FILES, Folder
 from tuning.losses import LossLike
 from tuning.methods import Method
 from tuning.models import SystemLike, system_and_filter
@@ -80,11 +80,12 @@ def tune(
     """
     record = provenance(tune, locals())
     check_counts(runs=runs, test_runs=test_runs, seed=seed, workers=workers)
-    plan, folder = Method(method, sampler, trials, polish, steps, starts), Folder(out, resume, overwrite)
+    plan = Method(method, sampler, trials, polish, steps, starts)
+    folder = Folder(out, TUNE_FILES, resume, overwrite)
     system, flt, name = system_and_filter(system, filter)
     origin = scenario_or_data(scenario, data)
     source = source_of(system, origin, options, seed, checked_device(device), divided=True)
-    problem = Problem(system, flt, source, loss, [freeze] if isinstance(freeze, str) else freeze)
+    problem = Problem(system, flt, source, loss, [freeze] if isinstance(freeze, str) else freeze or ())
     moved = plan.reach(problem)
     usual = max(system.tuning_runs // ADAM_SHARE, 8) if method == "adam" else system.tuning_runs
     training, validation = (

@@ -34,6 +34,7 @@ def voltages(recording: Recording, most: int) -> Recording:
     bare = [i for i, unit in enumerate(recording.units) if unit.casefold() in ("", "pu", "p.u.")]
     columns = (
         survey.voltage_columns(recording)
+        or [i for i, unit in enumerate(recording.units) if unit == "mV"]
         or [i for i in bare if _VOLTAGE_NAME.search(names[i])]
         or [i for i in bare if not _CURRENT_NAME.search(names[i])]
     )
@@ -47,7 +48,10 @@ def voltages(recording: Recording, most: int) -> Recording:
     if most == 1:
         sets = [[column] for columns in sets for column in columns]
     choices = " or ".join(",".join(str(column + 1) for column in columns) for columns in sets[:8])
-    problem = f"The voltage could be {choices}" if sets else "No channel is clearly an alternating voltage"
+    extent = f"{recording.time[-1]:.3g} s at {recording.rate:.6g} samples a second"
+    problem = f"No channel is clearly an alternating voltage in these {extent}"
+    if sets:
+        problem = f"The voltage could be {choices}"
     raise InputError(f"{problem}. Choose with {option('channels')} from: {list_channels(recording)}.")
 
 

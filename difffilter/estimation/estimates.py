@@ -9,11 +9,13 @@ import numpy as np
 import torch
 
 from difffilter import systems
+from difffilter.errors import InputError
 from difffilter.estimation.following import NO_VOLTAGE, Flag, Following
 from difffilter.estimation.preparation import Channels, Prepared, at_rate, select
 from difffilter.estimation.readout import Readout, readout
 from difffilter.estimation.tuned_values import tuned_values
 from difffilter.filters.base import Filter
+from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording
 from difffilter.systems.system import System
 
@@ -83,13 +85,15 @@ def estimate(
     Raises:
         InputError: the channels are ambiguous or unfit, or the values do not hold at the recording's rate.
     """
-    system = systems.get(system) if isinstance(system, str) else system
-    tuned = tuned_values(system, filter, params)
+    system = _checked_system(system)
+    tuned, asked_rate = tuned_values(system, filter, params), system.options.get("rate")
     if system.name in systems.names():
         system = systems.get(system.name, **{**tuned.system.options, **system.options})
     source = select(system, recording, channels, tuned.name, nominal)
     prepared = at_rate(source, tuned.rate_for(source), tuned.name, base)
     notes = list(prepared.notes)
+    if system.name in systems.names() and asked_rate not in (None, prepared.rate):
+        notes.append(f"The filter runs at {prepared.rate:g} Hz, not at the plant's rate of {asked_rate:g}.")
     flt = tuned.filter_for(prepared.system, notes)
     report = readout(prepared, tuned.name, _state_size(flt, prepared))
     followed = Following(prepared, flt, report, source.nominal and prepared.rate / source.nominal)
@@ -103,6 +107,23 @@ def estimate(
     notes += _doubts(followed, prepared, bool(std))
     units = {reading.name: reading.unit for reading in report.readings}
     return Estimates(time, values, std, units, _FLAG_NAMES[flags], tuple(notes), prepared.recording)
+
+
+def _checked_system(system: str | System) -> System:
+    """A built-in system is built again by name for the recording's rate, which would drop other filters."""
+    if isinstance(system, str):
+        return systems.get(system)
+    if not isinstance(system, System):
+        raise InputError(
+            f"The system is a {type(system).__name__}; expected a built-in name or a System, as in "
+            'System(filters={"kf": make_filter}).'
+        )
+    modules = (getattr(getattr(build, "func", build), "__module__", "") for build in system.filters.values())
+    if system.name in systems.names() and not all(module.startswith("difffilter.") for module in modules):
+        raise InputError(
+            f"Your system has filters of its own, but the name of the built-in {system.name}. Rename it."
+        )
+    return system
 
 
 def _state_size(flt: Filter, prepared: Prepared) -> int:
@@ -172,6 +193,8 @@ def _doubts(followed: Following, prepared: Prepared, has_std: bool) -> list[str]
             "The filter found no steady flicker to follow, so it cannot tell flicker from level. "
             "`difffilter pst` measures flicker of any shape."
         )
+    elif (followed.flags == Flag.NO_VOLTAGE).all():
+        notes.append(f"The voltage is always below {NO_VOLTAGE:g} per unit. Check {option('base')}.")
     elif not (followed.flags == Flag.OK).any():
         notes.append(
             "No row is to be trusted: the recording is too short, or the filter never settled on it."

@@ -99,10 +99,13 @@ def select(
     numbers = survey.channel_numbers(recording, chosen)
     listed = ", ".join(f"{number} {name}" for number, name in zip(numbers, chosen.names, strict=True))
     notes = [f"Channels: {listed}."]
+    if system.name not in systems.names() and (inputs := sum(role[0] == "u" for role in layouts[0])):
+        notes.append(f"Of these, the inputs u are: {', '.join(chosen.names[-inputs:])}.")
     for name, column in zip(chosen.names, chosen.values.T, strict=True):
         if not np.isfinite(column).any():
             raise InputError(f"Channel {name} has no samples. Choose others with {option('channels')}.")
     if takes_waveform(system, filter):
+        notes += survey.doubts_as_voltages(chosen)
         chosen = signals.without_spikes(chosen, notes)
         return Source(system, chosen, _nominal(chosen, nominal, notes), notes)
     if nominal is not None:

@@ -88,6 +88,8 @@ def _converted(name: str, value: Tensor, steps: float) -> Tensor:
 
 def tuned_values(system: System, name: str | None, params: str | os.PathLike[str] | None) -> TunedValues:
     """Those in `params`; without it, the field values for grid-frequency and the baseline for the rest."""
+    if not isinstance(name, str | None):
+        raise InputError("Expected the filter's name. For tuned values, save them and give `params`.")
     if name is not None and name not in system.filters:
         raise unknown_name("filter", name, system.filters)
     if params is not None:
@@ -101,7 +103,10 @@ def tuned_values(system: System, name: str | None, params: str | os.PathLike[str
 def _from_file(system: System, name: str | None, path: Path, origin: str) -> TunedValues:
     stated_system, options, stated_filter = storage.saved_origin(path)
     if stated_system != system.name and (stated_system is not None or system.name in systems.names()):
-        raise InputError(f"{path} holds values for {stated_system or 'your own filter'}, not {system.name}.")
+        raise InputError(
+            f"{path} holds values for {stated_system or 'your own filter'}, not {system.name}. Name the "
+            "model as it was named for tuning."
+        )
     if name is not None and stated_filter not in (name, None):
         raise InputError(
             f"{path} holds values for the filter {stated_filter}, not {name}. Leave out --filter."

@@ -9,6 +9,12 @@ from difffilter.recordings.mains import mains_frequency
 from difffilter.recordings.recording import Recording
 
 _MOST_WINDOWS = 25
+_STANDARD = {
+    50.0: 4,
+    60.0: 4,
+    16.7: 0.7,
+    400.0: 20,
+}  # mains, railways and aircraft, each with its reach in Hz
 _MOST_SAMPLES = 2**18  # in one spectrum
 
 
@@ -30,21 +36,24 @@ def strongest_angle(values: np.ndarray, lowest: float = 0, highest: float = math
 
 
 def usual_frequency(recording: Recording) -> float | None:
-    """50 or 60 for the mains, and otherwise the median frequency. None without a sinusoid."""
+    """The standard frequency that is near, and otherwise the median one. None without a sinusoid."""
     if mains := mains_frequency(recording.time, recording.values):
         return mains
     total = len(recording.time)
-    for seconds in (0.5, 0.1):  # a long window for slow machines, and a short one for brief bursts
+    for seconds in (0.5, 0.1, 4):  # the short window is for brief bursts, and the long one for slow machines
         length = min(total, round(seconds * recording.rate), _MOST_SAMPLES)
         starts = np.linspace(0, total - length, min(_MOST_WINDOWS, 2 * total // max(length, 1))).astype(int)
         windows = [recording.values[start : start + length] for start in starts]
         # Where the voltage is off, a little hum or interference may be all there is.
         spans = [np.fmax.reduce(np.fmax.reduce(w) - np.fmin.reduce(w)) if len(w) else 0 for w in windows]
         large = [w for w, span in zip(windows, spans, strict=True) if span > 0.1 * np.fmax.reduce(spans)]
-        angles = [angle for window in large if (angle := strongest_angle(window, 3 * math.tau / length))]
+        cycle = math.tau / max(length, 1)
+        # A peak at the lower end of the search is only the flank of a slower wave.
+        angles = [a for window in large if (a := strongest_angle(window, 2.8 * cycle)) and a > 2.95 * cycle]
         if len(angles) > len(large) / 3:
             found = float(np.quantile(angles, 0.5, method="lower")) * recording.rate / math.tau
-            return next((mains for mains in (50.0, 60.0) if abs(found - mains) <= 4), float(f"{found:.3g}"))
+            near = (standard for standard, reach in _STANDARD.items() if abs(found - standard) <= reach)
+            return next(near, float(f"{found:.3g}"))
     return None
 
 

@@ -13,6 +13,8 @@ def read_bytes(path: Path) -> bytes:
     """The content of a regular file within the size limit."""
     try:
         size = path.stat().st_size
+        if path.is_dir():
+            raise InputError("It is a folder, not a regular file. Name a recording in it.")
         if not path.is_file():
             raise InputError(f"{path.name or path} is not a regular file. Give the recording's own path.")
         if size > MAX_FILE_BYTES:

@@ -20,6 +20,13 @@ def voltage_columns(recording: Recording) -> list[int]:
     return [column for column, unit in enumerate(recording.units) if volts.fullmatch(unit)]
 
 
+def doubts_as_voltages(recording: Recording) -> list[str]:
+    """A sentence on the channels that are taken as voltages although their unit is one of current."""
+    amperes = re.compile(r"(k|m|kilo|milli)?a(mp(ere)?s?)?|\u043a?\u0430", re.IGNORECASE)
+    names = [channel.name for channel in recording.channels if amperes.fullmatch(channel.unit)]
+    return [f"A current is treated as a voltage here: {', '.join(names)}."] if names else []
+
+
 def rms(values: np.ndarray) -> float:
     """The root mean square of the samples that are not missing. It does not overflow."""
     known = values[np.isfinite(values)]

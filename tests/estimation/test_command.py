@@ -63,3 +63,7 @@ def test_a_refusal_leaves_earlier_results_alone(fault):
         run("grid-frequency", fault, "--channels", "7", "--out", "out.csv")
     assert sorted(path.name for path in fault.parent.iterdir()) == ["fault.csv", "out.csv"]
     assert (fault.parent / "out.csv").read_text() == "earlier"
+
+
+def test_the_plants_nominal_frequency_is_used(fault):
+    assert "Nominal frequency: 59 Hz, as given" in run("grid-frequency", fault, "--plant", "nominal=59")

@@ -33,6 +33,7 @@ def labelled(**channels):
             ["Va", "Vb", "Vc"],
         ),
         ({"U12__V": A - B, "U23__V": B - C, "Vo__V": A}, ["U12", "U23"]),
+        ({"Ia__A": B, "Ua__mV": A}, ["Ua"]),
         ({"current": B, "voltage": A, "speed": TIME}, ["voltage"]),
         ({"CH1__V": A, "CH2__V": B, "CH3__V": C, "CH4__V": 0.01 * A}, ["CH1", "CH2", "CH3"]),
     ],
@@ -51,7 +52,7 @@ def test_the_voltages_are_found(channels, chosen):
             "1,2,3 or 4,5,6",
         ),
         ("grid-frequency", {"CH1__V": A, "CH2__V": 0.9 * A}, {}, "1 or 2"),
-        ("grid-frequency", {"Ia__A": A, "Ib__A": B}, {}, "No channel is clearly"),
+        ("grid-frequency", {"Ia__A": A, "Ib__A": B}, {}, "No channel is clearly.*0.999 s at 1000"),
         ("grid-frequency", {"v": TIME}, {}, "No alternating voltage"),
         ("grid-frequency", {"v": 0 * A}, {"nominal": 50}, "no alternating voltage"),
         ("grid-frequency", {"va": A, "vb": A, "vc": A}, {}, "in phase"),
@@ -134,3 +135,20 @@ def test_values_for_a_faster_rate_another_system_or_another_filter_are_refused(s
         df.estimate("grid-frequency", labelled(v=A), params=saved("ship-dc"))
     with pytest.raises(df.InputError, match="filter imm, not ekf"):
         df.estimate("grid-frequency", labelled(v=A), filter="ekf", params=saved("grid-frequency"))
+
+
+@pytest.mark.parametrize(
+    ("hertz", "rate", "nominal"),
+    [(16.7, 1000, 16.7), (16.6, 200, 16.7), (401, 8000, 400), (5, 500, 5), (2, 200, 2)],
+)
+def test_the_nominal_frequency_of_other_supplies_is_found(hertz, rate, nominal):
+    time, _, volts = three_phase(hertz, rate, seconds=5)
+    found = prepare("grid-frequency", recorded(time, volts)).system.options["nominal"]
+    assert found == pytest.approx(nominal, abs=0.03)
+
+
+def test_a_current_a_rate_that_is_not_used_and_too_high_a_base_are_noted():
+    system = df.systems.get("grid-frequency", rate=5000)
+    notes = " ".join(df.estimate(system, labelled(Ia__A=A), base=1000).notes)
+    for doubt in ("current is treated as a voltage here: Ia", "not at the plant's rate", "Check --base"):
+        assert doubt in notes

@@ -117,3 +117,23 @@ def test_divergence_is_flagged_and_the_filter_starts_again():
     assert "diverged" in estimates.flags
     assert np.isfinite(estimates.values["level"][estimates.trusted]).all()
     assert estimates.trusted[-1000:].all()
+
+
+def test_a_system_of_ones_own_is_never_replaced_by_its_built_in_namesake():
+    recording = df.read_recording(np.sin(np.arange(2000) * np.pi / 10), rate=1000)
+    with pytest.raises(df.InputError, match="Rename it"):
+        df.estimate(df.System(name="flicker", filters=level_system().filters), recording)
+    with pytest.raises(df.InputError, match="a built-in name or a System"):
+        df.estimate(level_system().filter(), recording)
+    with pytest.raises(df.InputError, match="the filter's name"):
+        df.estimate(level_system(), recording, filter=level_system().filter())
+
+
+def test_the_channels_that_are_taken_as_inputs_are_named():
+    def build():
+        return df.KalmanFilter(F=[[1]], B=[[1]], H=[[1]], Q=[[1]], R=[[1]], x0=[0], P0=[[1]])
+
+    recording = df.read_recording({"level": np.ones(20), "valve": np.zeros(20)}, rate=1)
+    assert (
+        "Of these, the inputs u are: valve." in df.estimate(df.System(filters={"kf": build}), recording).notes
+    )

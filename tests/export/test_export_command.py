@@ -78,3 +78,12 @@ def test_bad_arguments_end_in_one_line(export, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"options": 3}))
     assert "is damaged" in export("params.json")
     assert [file.name for file in tmp_path.iterdir()] == ["params.json"]
+
+
+def test_slips_with_a_users_own_model_end_in_one_line(export, tmp_path):
+    (tmp_path / "lag.py").write_text(MODEL.replace("+ u,", "+ u[1],") + "bare = build(0.5)")
+    df.save(find_system("lag.py:system").filter("fast"), "params.json")
+    assert "lag.py, line 6: IndexError" in export("params.json", "--system", "lag.py:system", "--inputs", "1")
+    assert "values for lag, not bare" in export("params.json", "--system", "lag.py:bare")
+    line = "params.json --system lag.py:system --inputs 2 --out lag.py"
+    assert "where a folder is needed" in export(*line.split())

@@ -3,6 +3,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import torch
 
 import difffilter as df
 import tuning
@@ -50,12 +51,18 @@ def test_points_that_diverge_are_counted_and_names_stay_text(tmp_path):
     ("vary", "message"),
     [
         ({"q": [1]}, r"Expected one of: Q\[0,0\].*noise"),
-        ({"Q[0,0]": [1, -1]}, "no negative entry"),
+        ({"Q[0,0]": [1, -1]}, r"Q\[0,0\] from -1 to 1.*no negative entry"),
         ({"noise": []}, "Cannot vary"),
-        ({"noise": [1, 1]}, "Cannot vary"),
+        ({"noise": [1, 1]}, "Cannot vary noise.*each once"),
         ({"noise": [1], "push": [1], "steps": [50]}, "one or two"),
     ],
 )
 def test_bad_axes_are_refused(vary, message):
     with pytest.raises(df.InputError, match=message):
         tuning.sweep(cart.system, vary)
+
+
+@pytest.mark.parametrize("array", [np.array, torch.tensor])
+def test_whole_numbers_in_an_array_reach_the_scenario_whole(array):
+    swept = tuning.sweep(cart.system, {"steps": array([20, 30])}, runs=8)
+    assert [repr(point.values["steps"]) for point in swept.points] == ["20", "30"]

@@ -75,3 +75,8 @@ def test_pst_lists_the_channels_when_none_is_clearly_a_voltage(tmp_path):
     np.savez(tmp_path / "r.npz", a=counts()[:, 0], b=counts()[:, 1], rate=1000)
     with pytest.raises(InputError, match="--channels from: 1 a, 2 b"):
         run("pst", tmp_path / "r.npz")
+
+
+def test_pst_of_a_current_says_so(tmp_path):
+    np.savez(tmp_path / "r.npz", **{"Ia (A)": np.sin(np.arange(1000) * np.pi / 10)}, rate=1000)
+    assert "A current is treated as a voltage" in run("pst", tmp_path / "r.npz")

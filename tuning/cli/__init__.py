@@ -60,5 +60,7 @@ def main() -> None:
         app()
     except (InputError, CompileError) as error:
         sys.exit(f"Error: {error}")
+    except FileExistsError as error:  # from making the folders of an output
+        sys.exit(f"Error: {error.filename} is a file, where a folder is needed. Give --out another path.")
     except OSError as error:
         sys.exit(f"Error: {error.filename}: {error.strerror}." if error.filename else f"Error: {error}")

@@ -130,7 +130,6 @@ def chosen_filters(
     """By name, with the values of --params and --set."""
     from difffilter import load
     from difffilter.storage import saved_origin
-    from difffilter.systems.system import assign
 
     saved = saved_origin(params)[2] if params else None
     saved = saved if saved in system.filters else None
@@ -139,8 +138,21 @@ def chosen_filters(
         filters[name] = system.filter(name)
         if params and (name == saved or saved not in names):
             load(params, into=filters[name])
-        assign(filters[name], assignments("--set", values))
+        _set(filters[name], name, values)
     return filters
+
+
+def _set(flt: "Filter", filter_name: str, texts: Sequence[str] | None) -> None:
+    from difffilter import tunables
+    from difffilter.systems.system import assign
+
+    for (name, value), text in zip(assignments("--set", texts).items(), texts or (), strict=True):
+        try:
+            assign(flt, {name: value})
+        except InputError as error:
+            labels = tunables(flt)[name].labels(name) if name in tunables(flt) else []
+            hint = f" Set its entries one by one: {', '.join(labels)}." * (len(labels) > 1)
+            raise InputError(f"Cannot use --set {text} on {filter_name}: {error}{hint}") from None
 
 
 @contextmanager

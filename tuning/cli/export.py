@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from tuning.cli.arguments import faults_explained
+
 
 def export(
     params: Annotated[Path, typer.Argument(metavar="PARAMS", help="The params.json that tune wrote.")],
@@ -35,20 +37,27 @@ def export(
     from tuning.models import find_system
 
     origin, own = saved_origin(params), None
-    if system is not None:
-        own = find_system(system, **origin.options).filter(origin.filter)
-    elif origin.system not in df.systems.names():
+    if system is None and origin.system not in df.systems.names():
         raise df.InputError(
             f"{params} holds the values of your own filter. Name its model too: --system my_model.py:name."
         )
-    paths = df.export_c(
-        df.load(params, into=own),
-        out or params.parent,
-        name=name,
-        precision=precision,
-        keep=[part.strip() for part in keep.split(",") if part.strip()],
-        measurements=measurements,
-        inputs=inputs,
-    )
+    with faults_explained():
+        if system is not None:
+            model = find_system(system, **origin.options)
+            if origin.filter not in (None, *model.filters):
+                raise df.InputError(
+                    f"{params} holds values for {origin.system}, not {model.name}. Give --system the model "
+                    "as it was named for tuning."
+                )
+            own = model.filter(origin.filter)
+        paths = df.export_c(
+            df.load(params, into=own),
+            out or params.parent,
+            name=name,
+            precision=precision,
+            keep=[part.strip() for part in keep.split(",") if part.strip()],
+            measurements=measurements,
+            inputs=inputs,
+        )
     for path in paths:
         print(f"Wrote {path}")

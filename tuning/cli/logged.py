@@ -69,6 +69,10 @@ def _as_they_stand(system: System, recording: Recording, channels: dict[str, str
     if "y" not in chosen:
         taken = {name for part in chosen.values() for name in part.names}
         rest = [number for number, name in enumerate(recording.names, 1) if name not in taken]
+        if not rest:
+            raise InputError(
+                "--inputs and --truth take every channel. Name the measurements with --channels."
+            )
         chosen["y"] = recording.select(rest)
     size = system.filter().measurement_size
     if len(system.filters) == 1 and size not in (None, len(chosen["y"].names)):
@@ -76,6 +80,10 @@ def _as_they_stand(system: System, recording: Recording, channels: dict[str, str
             f"The filter takes {size} channel(s). Choose --channels from: {list_channels(recording)}."
         )
     print(*(f"{role}: {', '.join(part.names)}" for role, part in chosen.items()), sep="; ", file=sys.stderr)
+
+    if "truth" in chosen and any(t is y for t in chosen["truth"].channels for y in chosen["y"].channels):
+        message = "A measurement is also the truth, so tuning will favour a filter that copies its noise."
+        warnings.warn(message, DifffilterWarning, stacklevel=2)
 
     steps = np.diff(recording.time) * recording.rate
     whole = steps.round().clip(min=1)

@@ -61,6 +61,8 @@ def pst(
                 raise InputError(f"Channel {number} ({name}): {error}") from None
         print(f"Channel {number} ({name}): {flicker.frequency} Hz mains, {flicker.lamp} V lamp")
         print_aligned(_figures(flicker))
+        for doubt in survey.doubts_as_voltages(recording.select(number)):
+            print(f"  Note: {doubt}")
         for note in notes:
             print(f"  Note: {note.message}")
         results.append((name, flicker))
@@ -84,7 +86,8 @@ def _phase_voltages(recording: "Recording") -> "Recording":
     }
     if not sizes:
         raise InputError(
-            f"No channel is clearly a mains voltage. Choose with --channels from: {list_channels(recording)}."
+            f"No channel is in V or kV and shows 50 or 60 Hz in these {recording.time[-1]:.3g} s. "
+            f"Choose with --channels from: {list_channels(recording)}."
         )
     least = _LEAST_SHARE_OF_LARGEST * max(sizes.values())
     return recording.select([column + 1 for column, size in sizes.items() if size >= least])

@@ -50,11 +50,15 @@ def run(
     recording = reading.read(file, rate, encoding, separator, decimal, time_unit, date_order, cfg)
 
     from difffilter import estimate
+    from difffilter.estimation.preparation import takes_waveform
     from tuning.cli.run_plot import plot_estimates
     from tuning.models import find_system
 
     with shared.faults_explained():
-        model = find_system(system, **shared.assignments("--plant", plant))
+        constants = shared.assignments("--plant", plant)
+        model = find_system(system, **constants)
+        if nominal is None and takes_waveform(model, filter):
+            nominal = constants.get("nominal")
         estimates = estimate(
             model, recording, channels, filter=filter, params=params, nominal=nominal, base=base
         )
