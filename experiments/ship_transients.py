@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from tables import as_markdown
 
 import difffilter as df
 
@@ -59,8 +60,7 @@ def matched(noise: float, hold: int) -> df.Filter:
 
 
 def markdown(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
-    return "\n".join([f"## {title}", "", *lines, ""])
+    return f"## {title}\n\n{as_markdown(header, rows)}"
 
 
 def plot_transients() -> None:
