@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from difffilter.errors import DifffilterWarning, InputError
-from difffilter.flickermeter import _long_term, measure_flicker
+from difffilter.flickermeter import measure_flicker
+from difffilter.flickermeter.severity import long_term
 from difffilter.recordings import read_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::difffilter.errors.DifffilterWarning")
@@ -127,7 +128,7 @@ def test_a_record_that_begins_without_voltage():
 def test_plt_is_the_cubic_mean_of_twelve_intervals_in_a_row():
     starts = 600.0 * np.delete(np.arange(20), 3)
     pst = np.array([9.0] * 3 + [2.0] * 3 + [0.0] * 9 + [9.0] * 4)
-    assert_allclose(_long_term(starts, pst), [[2400], [2 ** (1 / 3)]])
+    assert_allclose(long_term(starts, pst), [[2400], [2 ** (1 / 3)]])
 
 
 @pytest.mark.parametrize(
