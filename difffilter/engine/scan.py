@@ -61,6 +61,8 @@ class Flattened:
         flat_state, self.state_layout = pytree.tree_flatten(state)
         flat_inputs, self._input_layout = pytree.tree_flatten(inputs)
         batch = broadcast_batch([t.shape[:batch_axes] for t in flat_constants + flat_state + flat_inputs])
+        if len(lengths := {tensor.shape[batch_axes] for tensor in flat_inputs}) > 1:
+            raise InputError(f"The series have {sorted(lengths)} samples; expected equally many in each.")
         self._operands = (flat_constants, flat_state, flat_inputs, batch)
 
     @property
@@ -132,6 +134,8 @@ def _obstacle_to_fusing(job: Job) -> str | None:
         return f"on the {tensor.device.type} device"
     if tensor.dtype not in (torch.float32, torch.float64):
         return f"in {tensor.dtype}"
+    if any(other.dtype != tensor.dtype for other in (*job.constants, *job.state, *job.inputs)):
+        return "on arguments of different dtypes"
     if under_transforms():
         return "under torch.func transforms or forward-mode differentiation"
     return None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from difffilter.engine.scalar.fingerprint import active_recorder
+from difffilter.engine.stepped.batching import vmap
 
 
 def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,4 +24,4 @@ def map_rows(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """`function` applied to each row, stacked."""
     if active_recorder() is not None:
         return torch.stack([function(row) for row in rows.clone().unbind()])
-    return torch.vmap(lambda row: function(row.clone()))(rows)
+    return vmap(lambda row: function(row[0].clone()), [rows], [0])

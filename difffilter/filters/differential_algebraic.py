@@ -109,7 +109,7 @@ class DAEKalmanFilter(GaussianFilter):
 
 
 def _checked(name: str, function: Model, shape: tuple[int, ...] | None) -> Function:
-    return lambda x, y, u: call_model(name, function, shape, x, u, y=y)
+    return lambda x, y, u: call_model(name, function, shape, x.clone(), u, y=y)
 
 
 def _sensitivity_rate(total: Tensor, S: Tensor) -> Tensor:

@@ -189,14 +189,14 @@ class GaussianFilter(KalmanType):
     def _process_noise(self, x: Tensor, u: Tensor | None, G: Tensor | None = None) -> Tensor:
         """Q + G input_noise G', where G is df/du."""
         form, n = self._form, self.state_size
-        Q = form.hold(call_model("Q", self.Q, (n, n), x, u, self.dt) if callable(self.Q) else self.Q)
+        Q = form.hold(call_model("Q", self.Q, (n, n), x.clone(), u, self.dt) if callable(self.Q) else self.Q)
         if self.input_noise is None or u is None:
             return Q
         G = self._input_jacobian(x, u) if G is None else G
         return form.add(Q, form.transform(G, form.hold(self.input_noise)))
 
     def _measurement_noise(self, x: Tensor, y: Tensor, u: Tensor | None) -> Tensor:
-        R = call_model("R", self.R, (len(y), len(y)), x, u) if callable(self.R) else self.R
+        R = call_model("R", self.R, (len(y), len(y)), x.clone(), u) if callable(self.R) else self.R
         return R if self.relative_noise is None else R + y.outer(y) * self.relative_noise
 
     def _read(self, state: State) -> tuple[Tensor, Tensor]:
@@ -230,10 +230,13 @@ def call_model(
     dt: Tensor | None = None,
     y: Tensor | None = None,
 ) -> Tensor:
-    """A user's `function(x[, y][, u][, dt])`, with its likely mistakes explained."""
+    """A user's `function(x[, y][, u][, dt])`, with its likely mistakes explained.
+
+    It may overwrite its arguments, as in `dt /= 2`. x is left to the caller, which mostly has a copy already.
+    """
     given = {key: value for key, value in (("x", x), ("y", y), ("u", u), ("dt", dt)) if value is not None}
     try:
-        value = function(*given.values())
+        value = function(x, *(argument.clone() for argument in (y, u, dt) if argument is not None))
     except TypeError:
         try:
             inspect.signature(getattr(function, "forward", function)).bind(*given.values())

@@ -81,7 +81,7 @@ class Integrator(nn.Module):
         h = u_and_dt[-1] / self.substeps
 
         def rate(x: Tensor) -> Tensor:
-            return call_model("f", self.f, tuple(x.shape), x, u)
+            return call_model("f", self.f, tuple(x.shape), x.clone(), u)
 
         for _ in range(self.substeps):
             start = Start(x, *jacobian(rate, x)) if self.method in _IMPLICIT else Start(x, rate(x))

@@ -1,6 +1,7 @@
 """Running one native function on several threads at once."""
 
 import ctypes
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable
@@ -23,8 +24,10 @@ def _torch_pool() -> Any:
     return parallel
 
 
-_pool = _torch_pool()
-if hasattr(os, "register_at_fork"):  # a forked child would wait for ever for the pool's threads
+# A forked child would wait for ever for the pool's threads. The fork may come before this import, or after.
+_forked = multiprocessing.parent_process() and multiprocessing.get_start_method(allow_none=True) == "fork"
+_pool = None if _forked else _torch_pool()
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: globals().update(_pool=None))
 
 

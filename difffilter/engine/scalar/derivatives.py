@@ -5,7 +5,10 @@ from collections.abc import Callable, Iterable, Sequence
 
 from difffilter.engine.scalar.graph import Node, needed
 
+Branches = frozenset[tuple[int, bool]]  # each the index of a select's condition, and one side of it
+
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
+_SINGULAR = {"div", "sqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
 
 # dy/dx for y = op(x)
 _SLOPES: dict[str, Callable[[Node, Node], Node | float]] = {
@@ -112,9 +115,31 @@ def adjoints(seeds: Sequence[tuple[Node, Node]], active: set[Node]) -> dict[Node
     for node, seed in seeds:
         if node in active:
             accumulate(node, seed)
-    for node in reversed(needed(found)):
+    order = needed(found)
+    branches = _branches(found, order)
+    # where(w == 0, 1, sin(w) / w) is finite at 0, but a zero adjoint times the quotient's slope is not.
+    # So whatever flows out of such a branch is set to zero again, where the branch is not taken.
+    hazardous = {branch for node in branches if node.op in _SINGULAR for branch in branches[node]}
+    for node in reversed(order):
         if node in found:
             for position in _differentiable_arguments(node):
-                if node.args[position] in active:
-                    accumulate(node.args[position], _chain(node, position, found[node]))
+                if (arg := node.args[position]) in active:
+                    term = _chain(node, position, found[node])
+                    for choice, taken in sorted((branches[node] & hazardous) - branches[arg]):
+                        condition = node.graph.nodes[choice]
+                        term = condition.select(term, 0) if taken else condition.select(0, term)
+                    accumulate(arg, term)
     return found
+
+
+def _branches(results: Iterable[Node], order: Sequence[Node]) -> dict[Node, Branches]:
+    """For each node, the branches of selects that every path from it to a result goes through."""
+    branches: dict[Node, Branches] = dict.fromkeys(results, frozenset())
+    for node in reversed(order):
+        if node in branches:
+            for position in _differentiable_arguments(node):
+                path = branches[node]
+                if node.op == "select":
+                    path |= {(node.args[0].index, position == 1)}
+                branches[node.args[position]] = path & branches.get(node.args[position], path)
+    return branches

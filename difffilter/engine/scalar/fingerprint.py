@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from difffilter.engine.job import FlatStep, Tensors
-from difffilter.errors import CompileError
+from difffilter.errors import CompileError, InputError
 
 if TYPE_CHECKING:
     from difffilter.engine.scalar.tracer import Tracer
@@ -29,7 +29,7 @@ _HOST_READS = {
     *("__bool__", "__float__", "__int__", "__index__", "__array__", "__contains__"),
 }
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
-_DETACHES = {"detach", "data"}
+_DETACHES = {"detach", "data", "tensor", "new_tensor"}
 # The values of this one run mean nothing, so a singular matrix among them must not raise.
 _UNCHECKED = {
     torch.linalg.cholesky: torch.linalg.cholesky_ex,
@@ -69,6 +69,7 @@ class Recorder(TorchFunctionMode):
         self._alive: list[Tensor] = []  # so that no id is used twice
 
     def record(self, step: FlatStep, arguments: tuple[Tensors, Tensors, Tensors]) -> tuple[Tensors, Tensors]:
+        self.notes.append(torch.get_default_dtype())  # of torch.tensor([0.1]), and so its rounding
         for group in arguments:
             self.notes.append(tuple((tuple(tensor.shape), tensor.dtype) for tensor in group))
             self._number(group)
@@ -108,7 +109,12 @@ class Recorder(TorchFunctionMode):
         if name in _HOST_READS:
             self._read_on_host(args, name)
         elif name in _CONSTRUCTORS:
-            self._read_on_host([a for a in args if isinstance(a, list | tuple)], f"torch.{name}([...])")
+            given = (*args, *(kwargs or {}).values())
+            self._read_on_host([a for a in given if isinstance(a, list | tuple)], f"torch.{name}([...])")
+        elif name == "detach_":  # under vmap too, it leaves some gradients flowing
+            raise InputError("The step uses detach_, which cannot be batched. Use .detach().")
+        elif name == "requires_grad" and self.tracer is not None:
+            self.tracer.check_autograd_use(args[0])
         if not torch.is_grad_enabled():
             self.notes.append("no_grad")
 
@@ -117,11 +123,7 @@ class Recorder(TorchFunctionMode):
                 return _UNCHECKED[func](*args, **(kwargs or {}))[0]
             return func(*args, **(kwargs or {}))
 
-        if self.tracer is None:
-            result = call()
-        else:
-            copies = name in ("tensor", "new_tensor") and isinstance(args[-1], Tensor)
-            result = self.tracer.call(name, call, detaches=name in _DETACHES or copies)
+        result = call() if self.tracer is None else self.tracer.call(name, call, detaches=name in _DETACHES)
         self._number(result)
         return result
 
@@ -144,8 +146,9 @@ class Recorder(TorchFunctionMode):
             kind = list if isinstance(value, list) else tuple
             self.notes.append(f"{kind.__name__} {len(value)}")
             return kind([self._note(item) for item in value])
-        elif isinstance(value, np.ndarray):
-            self.notes.append((value.shape, value.dtype.str, value.tobytes()))
+        elif hasattr(value, "__array__") and not isinstance(value, type):  # whose repr may be rounded
+            array = np.asarray(value)
+            self.notes.append((array.shape, array.dtype.str, array.tobytes()))
         elif isinstance(value, slice) and Tensor in map(type, (value.start, value.stop, value.step)):
             self.notes.append("slice")
             return slice(*self._note((value.start, value.stop, value.step)))
@@ -160,6 +163,8 @@ class Recorder(TorchFunctionMode):
             self._on_tracer(lambda tracer: tracer.distrust_fingerprint())
             self._number(tensor)
             return tensor
+        if tensor.layout != torch.strided:
+            raise InputError("The step reads a sparse tensor. Convert it beforehand with .to_dense().")
         with torch._C._DisableTorchDispatch(), torch._C._DisableFuncTorch(), torch.inference_mode(False):
             stand_in = tensor.detach().clone(memory_format=torch.contiguous_format)
         if tensor.is_floating_point():

@@ -45,6 +45,8 @@ def each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
 def cast(nodes: np.ndarray, source: torch.dtype, target: torch.dtype) -> np.ndarray:
     if target.is_complex:
         raise NotImplementedError("with complex numbers")
+    if target.is_floating_point and target.itemsize < 4:
+        raise NotImplementedError(f"to {target}")
     if target == torch.bool and source != torch.bool:
         return each(lambda x: x.apply("ne", 0), nodes)
     if source.is_floating_point and not target.is_floating_point:
@@ -100,8 +102,14 @@ def _sigmoid(x: Node) -> Node:
     return (x < 0).select(small, 1) / (1 + small)
 
 
-def _log_add_exp(a: Node, b: Node) -> Node:
-    return _log_sum_exp([a, b])
+def _sinc(x: Node) -> Node:
+    """Near zero, the derivatives of the quotient cancel to nothing but rounding, so a series takes over."""
+    angle = math.pi * x
+    square, series = angle * angle, x.graph.one
+    for n in range(14, 0, -2):
+        series = 1 - square * series * (1 / (n * (n + 1)))
+    near = square < 0.25
+    return near.select(series, angle.apply("sin") / near.select(1, angle))
 
 
 def _shift(values: Sequence[Node]) -> Node:
@@ -180,7 +188,8 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "exp2": lambda x: (x * math.log(2)).apply("exp"),
     "log2": lambda x: x.apply("log") / math.log(2),
     "log10": lambda x: x.apply("log") / math.log(10),
-    "logaddexp": _log_add_exp,
+    "logaddexp": lambda a, b: _log_sum_exp([a, b]),
+    "sinc": _sinc,
     "gt": operator.gt,
     "ge": operator.ge,
     "isnan": lambda x: x.apply("ne", x),
@@ -220,11 +229,24 @@ def _along(function: Callable[[Sequence[Node]], Sequence[Node]]) -> Callable[...
     return rule
 
 
-def _whole_extreme(pick: Callable[[Node, Node], Node]) -> Callable[..., np.ndarray]:
-    def rule(x: np.ndarray, *along: Any) -> np.ndarray:
-        if along:
-            raise NotImplementedError("with indices; try amax or amin")
-        return _reduce(lambda values: _extreme(values, pick), x, None)
+def _first_extreme(values: Sequence[Node], beats: Callable[[Node, Node], Node]) -> tuple[Node, Node]:
+    """The largest or smallest value and its index. The first of ties takes the derivative, and NaN wins."""
+    best, index = values[0], values[0].graph.zero
+    for i, x in enumerate(values[1:], 1):
+        better = beats(x, best).apply("or", x.apply("ne", x)).apply("and", best.apply("eq", best))
+        best, index = better.select(x, best), better.select(i, index)
+    return best, index
+
+
+def _max_or_min(
+    pick: Callable[[Node, Node], Node], beats: Callable[[Node, Node], Node]
+) -> Callable[..., Any]:
+    def rule(x: np.ndarray, dim: int | None = None, keepdim: bool = False) -> Any:
+        if dim is None:
+            return _reduce(lambda values: _extreme(values, pick), x, None)
+        return tuple(
+            map(list, zip(*_reduce(lambda values: _first_extreme(values, beats), x, dim), strict=True))
+        )
 
     return rule
 
@@ -267,8 +289,8 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     "all": _reduction(lambda values: _total([x.apply("eq", 0) for x in values]) < 1),
     "amax": _reduction(lambda values: _extreme(values, _maximum)),
     "amin": _reduction(lambda values: _extreme(values, _minimum)),
-    "max": _whole_extreme(_maximum),
-    "min": _whole_extreme(_minimum),
+    "max": _max_or_min(_maximum, operator.gt),
+    "min": _max_or_min(_minimum, operator.lt),
     "logsumexp": _reduction(_log_sum_exp),
     "linalg_vector_norm": lambda x, ord=2, dim=None, *_, **__: _reduce(lambda v: _norm(v, ord), x, dim),
     "cumsum": _along(lambda values: list(itertools.accumulate(values))),

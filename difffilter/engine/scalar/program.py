@@ -17,7 +17,7 @@ from difffilter.engine.scalar.fingerprint import Recorder
 from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies, copy_into
 from difffilter.engine.scalar.lowering import array, each
 from difffilter.engine.scalar.tracer import Tracer, Unsupported
-from difffilter.errors import CompileError
+from difffilter.errors import CompileError, InputError
 
 REMEMBERED_STEPS = 128
 
@@ -74,20 +74,18 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
 
     Raises GraphTooLarge past `limit` scalar operations, and CompileError for a step with no scalar form.
     """
-    recorder = Recorder()
-    recorder.record(job.step, job.example())
-    key = tuple(recorder.notes)
+    key, captured = _fingerprint(job)
     with _lock:
         known = _known.get(key) or _known.get((limit, key))
         if isinstance(known, CompileError):
             raise known.with_traceback(None)
         if known is not None:
             _known.move_to_end(key)
-            return known, recorder.captured
+            return known, captured
         disk_key = f"{torch.__version__} {key}"
         if text := disk_cache.read(disk_key):
             _remember(key, program := Program.from_text(text))
-            return program, recorder.captured
+            return program, captured
         try:
             program, captured, reusable = _trace(job, limit, key)
         except CompileError as error:
@@ -97,6 +95,12 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
             _remember(key, program)
             disk_cache.write(disk_key, program.text)
         return program, captured
+
+
+def _fingerprint(job: Job) -> tuple[tuple, Tensors]:
+    recorder = Recorder()
+    recorder.record(job.step, job.example())
+    return tuple(recorder.notes), recorder.captured
 
 
 def _remember(key: tuple, outcome: Program | CompileError) -> None:
@@ -128,5 +132,10 @@ def _trace(job: Job, limit: int | None, key: tuple) -> tuple[Program, Tensors, b
     new = copy_into(graph, flat(next_state + outputs), leaves, drop={"mark"})
     groups = (constants, state, inputs, next_state, outputs)
     program = Program(graph, *([each(new.__getitem__, nodes) for nodes in group] for group in groups))
-    reusable = tracer.fingerprint_is_complete and tuple(recorder.notes) == key
-    return program, [tensor for tensor, _ in tracer.captured], reusable
+    notes = tuple(recorder.notes)
+    if notes != key and _fingerprint(job)[0] not in (key, notes):  # a first run may differ, to fill a cache
+        raise InputError(
+            "The step computes something else each time it is called, but it is called only to be traced, "
+            "not once a sample. Pass time and random numbers in as inputs u, or keep them in the state."
+        )
+    return program, [t for t, _ in tracer.captured], tracer.fingerprint_is_complete and notes == key

@@ -24,7 +24,7 @@ _ALIASES = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fre
 _SHAPE_ONLY = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "is_same_size", "_has_same_storage_numel"),
     *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full"),
-    *("_new_zeros_with_same_feature_meta", "_linalg_check_errors", "_local_scalar_dense"),
+    *("_new_zeros_with_same_feature_meta", "_linalg_check_errors"),
 }
 
 
@@ -55,6 +55,7 @@ class Tracer(PlainDispatchMode):
         self.fingerprint_is_complete = True
         self._nodes: dict[int, np.ndarray] = {}
         self._made_here: dict[int, Tensor] = {}  # holding each tensor keeps its memory from being reused
+        self._noted: set[Node] = set()  # whose values are part of the fingerprint
         self._inside_call = False
         self._decomposing: set[Any] = set()
 
@@ -72,6 +73,8 @@ class Tracer(PlainDispatchMode):
             self.write(stand_in, self.read(tensor))
         elif tensor.is_floating_point():
             self.captured.append((tensor, self.declare(stand_in, Varies.BY_CALL)))
+        elif tensor.is_complex():
+            raise Unsupported("complex numbers")
 
     def distrust_fingerprint(self) -> None:
         """Part of the step is hidden from the recorder (torch.func, TorchScript): trace it on every call."""
@@ -110,30 +113,41 @@ class Tracer(PlainDispatchMode):
     def check_host_read(self, tensor: Tensor, name: str) -> None:
         if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
             raise Unsupported(f"{name} under a torch.func transform")
-        if self._is_symbolic(tensor) and any(node.varies > Varies.BY_CALL for node in self.read(tensor).flat):
+        nodes = list(self.read(tensor).flat) if self._is_symbolic(tensor) else []
+        self._noted.update(nodes)
+        if any(node.varies > Varies.BY_CALL for node in nodes):
             raise InputError(
                 f"The step turns a tensor into a Python value with {name}, which cannot be batched or "
                 "differentiated. Use torch.where in place of `if`, torch.stack in place of "
                 "torch.tensor([...]), and torch functions in place of math and NumPy."
             )
 
+    def check_autograd_use(self, tensor: Tensor) -> None:
+        """Autograd does not know what the graph will differentiate, so its answers would mislead."""
+        if not torch._C._functorch.is_functorch_wrapped_tensor(tensor) and self._is_symbolic(tensor):
+            raise Unsupported("requires_grad, as torch.autograd.functional does; try df.jacobian")
+
     def call(self, name: str, call: Callable[[], Any], detaches: bool) -> Any:
         """Carry out one torch function that the step calls."""
         self._inside_call = True
         try:
             result = call()
-            if detaches:
-                result = result.clone()
-                if torch._C._functorch.is_functorch_wrapped_tensor(result):
-                    raise Unsupported("detach under a torch.func transform")
-                with torch._C._DisableTorchDispatch():
-                    self.write(result, lowering.each(lambda node: node.apply("detach"), self.read(result)))
-            return result
+            return self._detached(result) if detaches else result
         except Unsupported as error:
             detail = "" if str(error) == f"aten.{name}" else f" ({error})"
             raise CompileError(f"The step cannot be compiled: it uses {name}{detail}.") from None
         finally:
             self._inside_call = False
+
+    def _detached(self, tensor: Tensor) -> Tensor:
+        if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+            raise Unsupported("detach under a torch.func transform")
+        if not self._is_symbolic(tensor):
+            return tensor
+        copy = tensor.clone()
+        with torch._C._DisableTorchDispatch():
+            self.write(copy, lowering.each(lambda node: node.apply("detach"), self.read(copy)))
+        return copy
 
     def _is_symbolic(self, tensor: Tensor) -> bool:
         return memory_of(tensor) in self._nodes
@@ -149,14 +163,20 @@ class Tracer(PlainDispatchMode):
             raise Unsupported(f"random numbers from aten.{name}")
         if name != "lift_fresh":
             self._capture_hidden(tensors)
-        is_alias = func.is_view or name in _ALIASES or torch.Tag.inplace_view in func.tags
-        if is_alias or name in _SHAPE_ONLY or not any(map(self._is_symbolic, tensors)):
+        if name in _SHAPE_ONLY or not any(map(self._is_symbolic, tensors)):
+            return self._keep(func(*args, **kwargs))
+        if name == "_local_scalar_dense":
+            self._check_use_as_number(args[0])
+            return func(*args)
+        if not torch.is_grad_enabled() and self.fingerprint_is_complete:
+            raise Unsupported("torch.no_grad or a custom autograd.Function")
+        if func is torch.ops.aten.view.dtype or func.namespace not in ("aten", "prims"):
+            raise Unsupported(str(func))
+        if func.is_view or name in _ALIASES or torch.Tag.inplace_view in func.tags:
             return self._keep(func(*args, **kwargs))
 
         if not self._inside_call:
             self.distrust_fingerprint()
-        elif not torch.is_grad_enabled() and self.fingerprint_is_complete:
-            raise Unsupported("under torch.no_grad or in a custom autograd.Function")
         if any(tensor.is_complex() for tensor in tensors):
             raise Unsupported("complex numbers")
         if func.namespace == "prims":  # what torch's reference decompositions come down to
@@ -170,6 +190,14 @@ class Tracer(PlainDispatchMode):
         if name in lowering.MOVES or name in lowering.RULES:
             return self._lower(func, name, args, kwargs)
         return self._decompose(func, name, args, kwargs)
+
+    def _check_use_as_number(self, tensor: Tensor) -> None:
+        """Torch itself reads the value, as in `table[i]` or `torch.full(shape, value)`."""
+        node = self.read(tensor).item()
+        if node.varies > Varies.BY_CALL:
+            raise Unsupported("a computed tensor as an index or a plain number")
+        if node.value is None and node not in self._noted:
+            self.distrust_fingerprint()
 
     def _capture_hidden(self, tensors: list[Tensor]) -> None:
         for tensor in tensors:

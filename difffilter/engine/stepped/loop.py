@@ -11,6 +11,7 @@ from torch import Tensor
 from difffilter._checks import has_values
 from difffilter.engine.job import Job, Tensors, under_transforms
 from difffilter.engine.stepped import runs_last, tape
+from difffilter.engine.stepped.batching import runs_to_last, vmap
 from difffilter.errors import InputError
 
 # Below this many run-steps the autograd graph is small, and recomputing it would only cost time.
@@ -31,7 +32,8 @@ def run(job: Job, compiled: bool = False) -> tuple[Tensors, Tensors]:
 
     # A diverged run would put 0 * NaN into every shared gradient, so a healthy run takes its place.
     if diverged.all():
-        healthy = [t.detach() for t in results]
+        zero = sum(t.flatten()[:0].sum() for t in (*job.constants, *job.state, *job.inputs))
+        healthy = [t.detach() + zero for t in results]  # so that backward() gives zeros, and does not raise
     else:
         healthy_state, healthy_outputs = _loop(_with_stand_in(job, diverged), compiled)
         healthy = [*healthy_state, *healthy_outputs]
@@ -114,10 +116,11 @@ def _batched_step(
         return [*state, *outputs]
 
     def under_vmap(arguments: Tensors) -> Tensors:
-        shared = [t[..., 0] if t.shape[-1] == 1 else t for t in constants]
+        # Copies, which a step may overwrite. If it does not, a recording makes them only once.
+        shared = [(t[..., 0] if t.shape[-1] == 1 else t).clone() for t in constants]
         in_dims = [None if t.shape[-1] == 1 else -1 for t in constants] + [-1] * len(arguments)
         try:
-            return torch.vmap(one_run, in_dims=(in_dims,), out_dims=-1)([*shared, *arguments])
+            return runs_to_last(vmap(one_run, [*shared, *arguments], in_dims))
         except RuntimeError as error:
             if "vmap" not in str(error):
                 raise
@@ -126,11 +129,10 @@ def _batched_step(
                 f"and draw no random numbers in it. Torch says: {error}"
             ) from error
 
-    if (job.steps <= RECORD_ABOVE and not compiled) or under_transforms():
-        return lambda *arguments: under_vmap(arguments), [], False
-    recording = tape.record(under_vmap, example)  # also proves that the step never looks at a run's values
+    worth_recording = (job.steps > RECORD_ABOVE or compiled) and not under_transforms()
+    recording = tape.record(under_vmap, example) if worth_recording else None
     if recording is None:
-        return lambda *arguments: under_vmap(arguments), [], False
+        return lambda *arguments: under_vmap([t.clone() for t in arguments]), [], False
     single = tape.record(one_run, [t[..., 0] for t in (*constants, *example)]) if job.runs > 1 else None
     if single is not None and runs_last.supports(single):
 

@@ -14,6 +14,7 @@ from torch.utils import _pytree as pytree
 
 from difffilter.engine.dispatch import tensors_in
 from difffilter.engine.job import Tensors
+from difffilter.engine.stepped.batching import runs_to_last
 from difffilter.engine.stepped.tape import Recording, as_one_operation
 
 aten = torch.ops.aten
@@ -23,12 +24,18 @@ SMALL_SOLVE = 4  # rows; past this, LAPACK's few calls win
 
 
 def supports(recording: Recording) -> bool:
-    return not any((op.changed and op.function not in _RULES) for op in recording.operations)
+    """Whether `vmap` takes each operation that has no rule: it overwrites nothing, and omits no result."""
+    return not any(
+        op.changed or (isinstance(op.result, tuple | list) and any(item is None for item in op.result))
+        for op in recording.operations
+        if op.function not in _RULES
+    )
 
 
 def run(recording: Recording, arguments: Tensors) -> list[Tensor]:
     """The recorded function on batched `arguments`."""
-    values = {key: tensor[..., None] for key, tensor in recording.outside().items()}
+    device = arguments[0].device  # a single number may be on the CPU, but not once it has an axis
+    values = {key: (t if t.ndim else t.to(device))[..., None] for key, t in recording.outside().items()}
     values.update(zip(map(id, recording.arguments), arguments, strict=True))
 
     def batched(tensor: Tensor) -> Tensor:
@@ -63,7 +70,7 @@ def _under_vmap(function: Any, args: Any, kwargs: dict) -> Any:
 
     if not any(axes):
         return pytree.tree_map_only(Tensor, lambda tensor: tensor[..., None], call(*leaves))
-    return torch.vmap(call, in_dims=tuple(axes), out_dims=-1)(*leaves)
+    return runs_to_last(torch.vmap(call, in_dims=tuple(axes))(*leaves))
 
 
 def _axis(axis: int) -> int:
@@ -76,6 +83,8 @@ def _with_axis(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _join(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def rule(tensors: Tensors, axis: int = 0) -> Tensor:
+        if len({t.ndim for t in tensors}) > 1:  # torch.cat skips an empty vector
+            tensors = [t for t in tensors if t.ndim > 2]
         runs = max(t.shape[-1] for t in tensors)
         return function(
             [t if t.shape[-1] == runs else t.expand(*t.shape[:-1], runs) for t in tensors], _axis(axis)

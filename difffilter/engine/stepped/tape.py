@@ -51,7 +51,9 @@ class _Recorder(PlainDispatchMode):
         if func is torch.ops.aten.lift_fresh.default:
             func = torch.ops.aten.lift_fresh_copy.default
         # Replay would differentiate what torch.no_grad or a custom autograd.Function hides.
-        self.replayable &= torch.is_grad_enabled() or func.is_view
+        self.replayable &= torch.is_grad_enabled() or (
+            func.is_view and func is not torch.ops.aten.view.default
+        )
         self.replayable &= torch.Tag.nondeterministic_seeded not in func.tags
         result = func(*args, **(kwargs or {}))
         self.operations.append(Operation(func, args, kwargs or {}, result, tensors_in((args, kwargs))))
@@ -78,11 +80,11 @@ class Recording:
     operations: list[Operation]
     results: Tensors
     known: dict[int, Tensor]
-    identities: set[int]  # the memory of each fixed identity matrix
+    identities: dict[int, int]  # the size of each fixed identity matrix, by its memory
 
     def is_identity(self, tensor: Tensor) -> bool:
-        whole = sorted(tensor.stride()) == [1, len(tensor)] and tensor.shape == (len(tensor), len(tensor))
-        return whole and memory_of(tensor) in self.identities
+        n = self.identities.get(memory_of(tensor))
+        return tensor.shape == (n, n) and sorted(tensor.stride()) == [1, n]
 
     def outside(self) -> dict[int, Tensor]:
         """Every other tensor that the operations read, by the id of the tensor that was recorded."""
@@ -118,10 +120,16 @@ def record(function: Callable[[Tensors], Tensors], arguments: Tensors) -> Record
         return None
     operations = _needed(recorder.operations, results)
 
-    overwritten = (
-        t for op in operations for t in op.changed if torch.Tag.inplace_view not in op.function.tags
-    )
-    varying = {memory_of(t) for t in (*arguments, *overwritten)}
+    given = set(map(memory_of, arguments))
+    overwritten = {
+        memory_of(t)
+        for op in operations
+        for t in op.changed
+        if torch.Tag.inplace_view not in op.function.tags
+    }
+    if given & overwritten or _reads_a_value(recorder.operations, given):
+        return None
+    varying = given | overwritten
     each_time = []
     known: dict[int, Tensor] = {}  # computed again outside the recorder, so that autograd sees it
     for op in operations:
@@ -132,8 +140,20 @@ def record(function: Callable[[Tensors], Tensors], arguments: Tensors) -> Record
             args, kwargs = pytree.tree_map_only(Tensor, lambda t: known.get(id(t), t), (op.args, op.kwargs))
             again = tensors_in(op.function(*args, **kwargs))
             known.update(zip(map(id, tensors_in(op.result)), again, strict=True))
-    identities = {memory_of(op.result) for op in operations if op.function is torch.ops.aten.eye.default}
-    return Recording(arguments, each_time, results, known, identities - varying)
+    eyes = [op.result for op in operations if op.function is torch.ops.aten.eye.default]
+    identities = {memory_of(eye): len(eye) for eye in eyes if memory_of(eye) not in varying}
+    return Recording(arguments, each_time, results, known, identities)
+
+
+def _reads_a_value(operations: Sequence[Operation], given: set[int]) -> bool:
+    """Whether something that depends on the `given` memory becomes a number, which a replay would freeze."""
+    dependent = set(given)
+    for op in operations:
+        if any(memory_of(t) in dependent for t in op.reads):
+            if op.function is torch.ops.aten._local_scalar_dense.default:
+                return True
+            dependent.update(map(memory_of, tensors_in(op.result)))
+    return False
 
 
 def _needed(operations: Sequence[Operation], results: Tensors) -> list[Operation]:

@@ -1,0 +1,57 @@
+"""`torch.vmap`, extended to two common ways of writing a model that it refuses."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree as pytree
+
+from difffilter.engine.job import Tensors
+
+_MAKERS = {
+    *("zeros", "ones", "empty", "full", "eye", "tensor", "clone", "diag"),
+    *("zeros_like", "ones_like", "empty_like", "full_like", "new_zeros", "new_ones", "new_empty", "new_full"),
+}
+
+
+def vmap(function: Callable[[Tensors], Any], arguments: Tensors, in_dims: Sequence[int | None]) -> Any:
+    """`function(arguments)` for each run, with the runs first. The last argument must be batched."""
+
+    def leniently(arguments: Tensors) -> Any:
+        with _Lenient(arguments[-1]):
+            return function(arguments)
+
+    try:
+        return torch.vmap(function, (list(in_dims),))(list(arguments))
+    except RuntimeError as error:
+        if "vmap" not in str(error):
+            raise
+    return torch.vmap(leniently, (list(in_dims),))(list(arguments))
+
+
+def runs_to_last(results: Any) -> Any:
+    """In place of `out_dims=-1`, with which vmap fails on a result that is the same in every run."""
+    return pytree.tree_map_only(Tensor, lambda tensor: tensor.movedim(0, -1), results)
+
+
+class _Lenient(TorchFunctionMode):
+    """Allows `F = torch.eye(2); F[0, 1] = x[0]`, and `table[i]` with a computed i. Both cost time."""
+
+    def __init__(self, batched: Tensor) -> None:
+        super().__init__()
+        self._batched = batched
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__getitem__" and _is_one_index(args[1]):
+            return args[0][args[1][None]][0]
+        result = func(*args, **(kwargs or {}))
+        if name in _MAKERS and result.is_floating_point():
+            return result * self._batched.new_ones((), dtype=result.dtype)  # a copy for each run
+        return result
+
+
+def _is_one_index(index: Any) -> bool:
+    return isinstance(index, Tensor) and index.ndim == 0 and index.dtype in (torch.int32, torch.int64)
