@@ -134,9 +134,8 @@ def warnings_about(comparisons: dict[str, Comparison], values: dict[str, Value],
         old, new = before.score or before.loss, after.score or after.loss
         if (comparison.score_change or comparison.loss_change).low > 0:
             what = "score" if before.score else loss
-            warnings.append(
-                f"Tuning made {name} worse: its {what} rose from {old.value:.4g} to {new.value:.4g}."
-            )
+            rise = f"its {what} rose from {old.value:.4g} to {new.value:.4g}"
+            warnings.append(f"Tuning made the filter worse on {name}: {rise}.")
     tuned = next(iter(comparisons.values())).tuned
     excesses = [
         f"{name} is {check.ratio.value:.3g} times"

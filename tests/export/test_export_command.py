@@ -61,7 +61,7 @@ def test_a_users_own_model_is_run_only_when_it_is_named(export, tmp_path):
     (tmp_path / "lag.py").write_text(MODEL)
     flt = find_system("lag.py:system").filter("fast", Q=[[0.2]])
     df.save(flt, "params.json")
-    assert "--system my_model.py:name" in export("params.json")
+    assert "for lag, which is not built in. Name its model too: --system" in export("params.json")
     assert not export("params.json", "--system", "lag.py:system", "--inputs", "1")
     y, u = data(5)
     found = Compiled(tmp_path / "filter.h", tmp_path / "filter.c")(y[:, :1], u)

@@ -13,7 +13,7 @@ def test_the_tutorials_commands_work_on_its_model_file(command):
     Path("pendulum.py").write_text(model, encoding="utf-8")
     for line in re.findall(r"```sh\ndifffilter (.*)", PAGE):
         command(line)
-    summary = json.loads(Path("tuned/summary.json").read_text())
+    summary = json.loads(Path("swing/summary.json").read_text())
     tuned = summary["scenarios"]["draught"]["tuned"]["errors"]["angle"]
     assert tuned["high"] > 0.98 * summary["bound"]["angle"] > 0.9 * tuned["value"]
     assert len(next(Path("results").glob("*/results.csv")).read_text().splitlines()) == 1 + 7 * 3

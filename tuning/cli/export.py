@@ -39,7 +39,8 @@ def export(
     origin, own = saved_origin(params), None
     if system is None and origin.system not in df.systems.names():
         raise df.InputError(
-            f"{params} holds the values of your own filter. Name its model too: --system my_model.py:name."
+            f"{params} holds values for {origin.system or 'your own filter'}, which is not built in. "
+            "Name its model too: --system my_model.py:name."
         )
     with faults_explained():
         if system is not None:
