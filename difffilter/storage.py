@@ -30,6 +30,7 @@ _FIELDS: dict[str, Any] = {
 
 def save(flt: Filter, path: str | Path) -> None:
     """Write the filter's tunables, and the weights of any network in it."""
+    _check_filter(flt)
     origin = getattr(flt, "origin", None)
     document = {
         "format": FORMAT,
@@ -50,6 +51,8 @@ def save(flt: Filter, path: str | Path) -> None:
 
 def load(path: str | Path, into: Filter | None = None) -> Filter:
     """The built-in filter that the file describes, or `into` with the file's values set in it."""
+    if into is not None:
+        _check_filter(into)
     document = _read(Path(path))
     try:
         if into is None:
@@ -74,6 +77,14 @@ def saved_origin(path: str | Path) -> Origin:
     """The system, options and filter that the file names. The names are None for a filter of no system."""
     document = _read(Path(path))
     return Origin(*(document[key] for key in Origin._fields))
+
+
+def _check_filter(flt: object) -> None:
+    if not isinstance(flt, nn.Module):
+        raise InputError(
+            f"Expected a filter, not a {type(flt).__name__}. Call the function that builds the filter, or "
+            "pass the `.filter` of a tuning result."
+        )
 
 
 def _weights(flt: nn.Module) -> dict[str, nn.Parameter]:
@@ -113,7 +124,7 @@ def _check_origin(flt: Filter, document: dict[str, Any]) -> None:
     if (tuned.name, tuned.rate) != (asked.name, asked.rate):
         raise InputError(
             f"its values are for {tuned.name} at {tuned.rate:g} samples a second, not {asked.name} at "
-            f"{asked.rate:g}. Leave out `into`, or tune for that system and rate."
+            f"{asked.rate:g}. Use them at their own rate, or tune for this system and rate."
         )
 
 

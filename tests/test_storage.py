@@ -93,3 +93,13 @@ def test_a_filter_that_holds_nan_does_not_replace_a_good_file(path):
     with pytest.raises(df.InputError, match="NaN"):
         df.save(flt, path)
     assert path.read_bytes() == good
+
+
+def test_what_is_not_a_filter_is_named(path):
+    df.save(own_filter(), path)
+    with pytest.raises(df.InputError, match="not a function"):
+        df.load(path, into=own_filter)
+    with pytest.raises(df.InputError, match="not a dict"):
+        df.save({}, path)
+    with pytest.raises(df.InputError, match="finite number"):
+        df.systems.get("grid-frequency", rate=None)

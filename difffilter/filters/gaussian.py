@@ -237,15 +237,19 @@ def call_model(
     given = {key: value for key, value in (("x", x), ("y", y), ("u", u), ("dt", dt)) if value is not None}
     try:
         value = function(x, *(argument.clone() for argument in (y, u, dt) if argument is not None))
-    except TypeError:
+    except TypeError as error:
         try:
             inspect.signature(getattr(function, "forward", function)).bind(*given.values())
         except TypeError:
             raise InputError(
                 f"{name} is called as {name}({', '.join(given)}) and does not take those arguments. "
-                "Functions take u just when the filter is called with u."
+                "If it takes inputs, call the filter as flt(y, u); with u, every function must take it."
             ) from None
-        raise
+        if "numpy" not in str(error):
+            raise
+        raise InputError(
+            f"{name} mixes NumPy arrays with tensors ({error}). Convert the arrays with torch.as_tensor."
+        ) from error
     except RuntimeError as error:
         if "dtype" not in str(error) and "scalar type" not in str(error):
             raise

@@ -238,7 +238,7 @@ def check_options(owner: str, options: Mapping[str, Any], defaults: Mapping[str,
         if isinstance(defaults[name], str) or (axes := _numeric_axes(defaults[name])) is None:
             continue
         found = _numeric_axes(value)
-        if value is not None and (found is None or found < axes):
+        if found is None or found < axes:
             expected = "a list of finite numbers" if axes else "a finite number"
             raise InputError(f"The option {name} of {owner} is {value!r}; expected {expected}.")
 

@@ -164,3 +164,11 @@ def test_a_bad_imm(changes, message):
 def test_a_bad_horizon(steps):
     with refused("expected a whole number of samples"):
         linear_filter("kf", B=None).forecast(steps)
+
+
+def test_a_numpy_matrix_in_a_model_is_explained():
+    ekf = df.ExtendedKalmanFilter(
+        f=lambda x: np.eye(1) @ x, h=lambda x: x, Q=[[1]], R=[[1]], x0=[0], P0=[[1]]
+    )
+    with pytest.raises(df.InputError, match=r"torch\.as_tensor"):
+        ekf([[1.0]])
