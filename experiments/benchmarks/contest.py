@@ -1,5 +1,6 @@
 """Timing contenders on one piece of work: each in a new process, and only once their results agree."""
 
+import ctypes
 import logging
 import multiprocessing
 import os
@@ -59,6 +60,7 @@ def _serve(contender: Contender, cache: str, pipe) -> None:
         return result, time.perf_counter() - start
 
     if (peak := Path("/proc/self/clear_refs")).exists():
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # or freed memory would hide what the work takes
         peak.write_text("5")  # forget the peak that making the inputs left
     before = _megabytes("VmRSS")
     result, seconds = timed()
