@@ -13,9 +13,8 @@ import torch
 
 from difffilter.engine.fused.routines import StateSlots
 from difffilter.engine.job import Job, Tensors
-from difffilter.engine.scalar.graph import COMPARISONS, LOGICAL, Graph, Node, copy_into, needed
-from difffilter.engine.scalar.lowering import each
-from difffilter.engine.scalar.program import Program, flat, program_for
+from difffilter.engine.scalar.graph import COMPARISONS, LOGICAL, Node, needed
+from difffilter.engine.scalar.program import flat, program_for
 
 _ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _OPERATORS = _ARITHMETIC | {"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "&&", "or": "||"}
@@ -27,7 +26,7 @@ class CStep:
 
     def __init__(self, job: Job) -> None:
         program, captured = program_for(job)
-        self._program = _with_values(program, _numbers([*job.constants, *captured]))
+        self._program = program.rebuilt(drop={"detach"}, values=_numbers([*job.constants, *captured]))
         self._carried = StateSlots(self._program).elements
         self.real = "float" if job.inputs[0].dtype == torch.float32 else "double"
         self.output_shapes = [nodes.shape for nodes in program.outputs]
@@ -49,15 +48,6 @@ class CStep:
 
 def _numbers(tensors: Tensors) -> list[float]:
     return [value for tensor in tensors for value in tensor.reshape(-1).tolist()]
-
-
-def _with_values(program: Program, values: Sequence[float]) -> Program:
-    graph = Graph()
-    leaves = {node: graph.input(node.varies) for node in flat(program.state + program.inputs)}
-    leaves |= dict(zip(flat(program.constants), map(graph.constant, values), strict=True))
-    new = copy_into(graph, flat(program.next_state + program.outputs), leaves, drop={"detach"})
-    groups = (program.state, program.inputs, program.next_state, program.outputs)
-    return Program(graph, [], *([each(new.__getitem__, nodes) for nodes in group] for group in groups))
 
 
 def _elements(names: Sequence[str], arrays: Sequence[np.ndarray]) -> dict[str, Node]:

@@ -127,8 +127,8 @@ def start_up_table() -> list[str]:
             with tempfile.TemporaryDirectory() as folder:
                 runs, path = system.for_filter(flt).simulate(runs=8), f"{folder}/runs.pt"
                 torch.save([None if t is None else t[:, :100].clone() for t in (runs.y, runs.u)], path)
-                cold, *warm = (seconds("-c", SECOND_PROCESS, path, name, flt, cache=folder) for _ in range(2))
-            lines.append(f"| {name} {flt} | {cold:.2f} | {statistics.median(warm):.2f} |")
+                cold, warm = (seconds("-c", SECOND_PROCESS, path, name, flt, cache=folder) for _ in range(2))
+            lines.append(f"| {name} {flt} | {cold:.2f} | {warm:.2f} |")
     helps = []
     for _ in range(5):
         start = time.perf_counter()

@@ -131,7 +131,7 @@ def chosen_filters(
     from difffilter import load
     from difffilter.storage import saved_origin
 
-    saved = saved_origin(params)[2] if params else None
+    saved = saved_origin(params).filter if params else None
     saved = saved if saved in system.filters else None
     filters = {}
     for name in (name or saved or next(iter(system.filters)) for name in names):

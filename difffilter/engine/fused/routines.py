@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from difffilter.engine.scalar import derivatives
-from difffilter.engine.scalar.graph import MATH, Graph, Node, Varies, copy_into, needed
+from difffilter.engine.scalar.graph import MATH, Node, Varies, needed
 from difffilter.engine.scalar.program import Program, flat
 
 Place = tuple[str, int]  # a buffer's name and a slot in it
@@ -187,14 +187,13 @@ def lone_sum(
 
 
 def backward_routines(program: Program, carried: StateSlots, wanted: Wanted, one_pass: bool) -> Routines:
-    graph = Graph()  # a copy, so that the result does not depend on what was differentiated before
-    leaves = {n: graph.input(n.varies) for n in flat(program.constants + program.state + program.inputs)}
-    new = copy_into(graph, flat(program.next_state + program.outputs), leaves, drop=())
+    program = program.rebuilt()  # a copy, so that the result does not depend on earlier differentiations
+    graph = program.graph
 
-    def nodes(arrays: list, chosen: tuple[bool, ...] | None = None) -> list[Node]:
-        return [new[n] for n in flat([a for i, a in enumerate(arrays) if chosen is None or chosen[i]])]
+    def nodes(arrays: list, chosen: tuple[bool, ...]) -> list[Node]:
+        return flat(list(itertools.compress(arrays, chosen)))
 
-    state, next_state = ([new[node] for node in group] for group in carried.nodes(program))
+    state, next_state = carried.nodes(program)
     constants, inputs = nodes(program.constants, wanted.constants), nodes(program.inputs, wanted.inputs)
     outputs = nodes(program.outputs, wanted.outputs)
     ends_seeded = [
@@ -214,7 +213,7 @@ def backward_routines(program: Program, carried: StateSlots, wanted: Wanted, one
             break
         seeded_slots |= reached_slots
 
-    loads = _places("state", state) | _places("input", nodes(program.inputs))
+    loads = _places("state", state) | _places("input", flat(program.inputs))
 
     def supplied(place: Place) -> Node:
         node = graph.input(Varies.BY_STEP)
@@ -234,18 +233,18 @@ def backward_routines(program: Program, carried: StateSlots, wanted: Wanted, one
     costly = {node for node in order if node.op in _COSTLY and node.varies == Varies.BY_STEP}
     kept = [node for node in needed(stores.values(), costly) if node in costly]
     adjoint = Routine(loads | _places("output", kept), stores)
-    replay = _replay(adjoint, kept, state, next_state, nodes(program.inputs))
+    replay = _replay(adjoint, kept, state, next_state, flat(program.inputs))
     if one_pass:
         replay.stores |= _stores("next", next_state)
     sizes = {
         "state": len(state),
-        "input": len(nodes(program.inputs)),
+        "input": len(flat(program.inputs)),
         "output": len(kept),
         "output_bar": len(outputs),
         "input_bar": len(inputs),
         "constant_bar": len(constants),
     }
-    return _with_invariants_hoisted({"step": replay, "adjoint": adjoint}, sizes, nodes(program.constants))
+    return _with_invariants_hoisted({"step": replay, "adjoint": adjoint}, sizes, flat(program.constants))
 
 
 def _replay(

@@ -14,6 +14,7 @@ from difffilter.engine.fused import sharing
 from difffilter.engine.fused.driver import ONE_PASS_STEPS
 from difffilter.engine.fused.layout import Layout
 from difffilter.engine.fused.routines import (
+    Routines,
     StateSlots,
     Wanted,
     backward_routines,
@@ -143,8 +144,9 @@ class _Call:
         return [list(itertools.compress(*pair)) for pair in zip(groups, self.wanted, strict=True)]
 
     def _advance(self, arrays: Arrays, checkpoints: Tensor | None = None) -> None:
-        whole = whole_step(self.program, self.slots)
-        build = functools.partial(forward_routines, self.program, self.slots, whole)
+        def build() -> Routines:
+            return forward_routines(self.program, self.slots, whole_step(self.program, self.slots))
+
         self.layout.launch(f"{self.program.digest} forward", build, arrays, checkpoints)
 
     def _advance_with_checkpoints(self, arrays: Arrays) -> Tensor:

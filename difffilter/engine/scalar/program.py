@@ -5,6 +5,7 @@ import json
 import math
 import threading
 from collections import OrderedDict
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,6 +60,19 @@ class Program:
     def digest(self) -> str:
         """Equal for programs that compute the same thing in the same way."""
         return hashlib.sha256(self.text).hexdigest()
+
+    def rebuilt(self, drop: Container[str] = (), values: Sequence[float] | None = None) -> "Program":
+        """A copy in a graph of its own, without the identity operations named in `drop`.
+
+        With `values`, one for each element of the constants, those are folded in and the copy has none.
+        """
+        graph, constants = Graph(), self.constants if values is None else []
+        leaves = {node: graph.input(node.varies) for node in flat(constants + self.state + self.inputs)}
+        if values is not None:
+            leaves |= dict(zip(flat(self.constants), map(graph.constant, values), strict=True))
+        new = copy_into(graph, flat(self.next_state + self.outputs), leaves, drop)
+        groups = (constants, self.state, self.inputs, self.next_state, self.outputs)
+        return Program(graph, *([each(new.__getitem__, nodes) for nodes in group] for group in groups))
 
 
 def flat(arrays: list[np.ndarray]) -> list[Node]:
@@ -127,11 +141,7 @@ def _trace(job: Job, limit: int | None, key: tuple) -> tuple[Program, Tensors, b
     constants += [nodes for _, nodes in tracer.captured]
 
     # Without the marks left by Jacobians, expressions on both sides of a mark can be shared.
-    graph = Graph()
-    leaves = {node: graph.input(node.varies) for node in flat(constants + state + inputs)}
-    new = copy_into(graph, flat(next_state + outputs), leaves, drop={"mark"})
-    groups = (constants, state, inputs, next_state, outputs)
-    program = Program(graph, *([each(new.__getitem__, nodes) for nodes in group] for group in groups))
+    program = Program(tracer.graph, constants, state, inputs, next_state, outputs).rebuilt(drop={"mark"})
     notes = tuple(recorder.notes)
     if notes != key and _fingerprint(job)[0] not in (key, notes):  # a first run may differ, to fill a cache
         raise InputError(

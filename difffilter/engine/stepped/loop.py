@@ -130,6 +130,7 @@ def _batched_step(
             ) from error
 
     worth_recording = (job.steps > RECORD_ABOVE or compiled) and not under_transforms()
+    # Even if it is replaced below, this recording proves that the step never looks at one run's values.
     recording = tape.record(under_vmap, example) if worth_recording else None
     if recording is None:
         return lambda *arguments: under_vmap([t.clone() for t in arguments]), [], False
