@@ -33,6 +33,10 @@ if TYPE_CHECKING:
     from difffilter.filters.values import PerStep as PerStep
     from difffilter.flickermeter import Flicker as Flicker
     from difffilter.flickermeter import measure_flicker as measure_flicker
+    from difffilter.modelling.gaussian_scenario import GaussianScenario as GaussianScenario
+    from difffilter.modelling.runs import Runs as Runs
+    from difffilter.modelling.system import Quantity as Quantity
+    from difffilter.modelling.system import System as System
     from difffilter.parameters import Bounded as Bounded
     from difffilter.parameters import Covariance as Covariance
     from difffilter.parameters import Diagonal as Diagonal
@@ -44,11 +48,7 @@ if TYPE_CHECKING:
     from difffilter.recordings import read_recording as read_recording
     from difffilter.storage import load as load
     from difffilter.storage import save as save
-    from difffilter.systems.gaussian_scenario import GaussianScenario as GaussianScenario
     from difffilter.systems.ship_dc import ship_error_indexes as ship_error_indexes
-    from difffilter.systems.system import Quantity as Quantity
-    from difffilter.systems.system import Runs as Runs
-    from difffilter.systems.system import System as System
     from difffilter.systems.three_phase import clarke as clarke
     from difffilter.systems.three_phase import park as park
 
@@ -92,10 +92,10 @@ _HOMES = {
     "save": "storage",
     "systems": "systems",
     "ship_error_indexes": "systems.ship_dc",
-    "GaussianScenario": "systems.gaussian_scenario",
-    "Quantity": "systems.system",
-    "Runs": "systems.system",
-    "System": "systems.system",
+    "GaussianScenario": "modelling.gaussian_scenario",
+    "Quantity": "modelling.system",
+    "Runs": "modelling.runs",
+    "System": "modelling.system",
     "clarke": "systems.three_phase",
     "park": "systems.three_phase",
 }

@@ -14,8 +14,8 @@ from difffilter._files import write_text
 from difffilter._version import __version__
 from difffilter.errors import InputError
 from difffilter.filters.base import Filter
+from difffilter.modelling.system import Origin
 from difffilter.parameters import tunables
-from difffilter.systems.system import Origin
 
 FORMAT, VERSION = "difffilter-params", 1
 _FIELDS: dict[str, Any] = {

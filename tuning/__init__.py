@@ -5,28 +5,28 @@ from typing import TYPE_CHECKING
 from difffilter._lazy import lazy_attributes
 
 if TYPE_CHECKING:
-    from tuning.bound import cramer_rao_bound as cramer_rao_bound
-    from tuning.evaluation import Comparison as Comparison
-    from tuning.evaluation import Evaluation as Evaluation
-    from tuning.evaluation import evaluate as evaluate
-    from tuning.intervals import Interval as Interval
-    from tuning.losses import Loss as Loss
-    from tuning.losses import loss_of as loss_of
-    from tuning.outcome import Tuned as Tuned
+    from tuning.evidence.bound import cramer_rao_bound as cramer_rao_bound
+    from tuning.evidence.evaluation import Comparison as Comparison
+    from tuning.evidence.evaluation import Evaluation as Evaluation
+    from tuning.evidence.evaluation import evaluate as evaluate
+    from tuning.evidence.outcome import Tuned as Tuned
+    from tuning.evidence.swept import Swept as Swept
+    from tuning.objective.intervals import Interval as Interval
+    from tuning.objective.losses import Loss as Loss
+    from tuning.objective.losses import loss_of as loss_of
     from tuning.sweeping import sweep as sweep
-    from tuning.swept import Swept as Swept
     from tuning.tuner import tune as tune
 
 _HOMES = {
-    "cramer_rao_bound": "bound",
-    "Comparison": "evaluation",
-    "Evaluation": "evaluation",
-    "evaluate": "evaluation",
-    "Interval": "intervals",
-    "Loss": "losses",
-    "loss_of": "losses",
-    "Tuned": "outcome",
-    "Swept": "swept",
+    "cramer_rao_bound": "evidence.bound",
+    "Comparison": "evidence.evaluation",
+    "Evaluation": "evidence.evaluation",
+    "evaluate": "evidence.evaluation",
+    "Interval": "objective.intervals",
+    "Loss": "objective.losses",
+    "loss_of": "objective.losses",
+    "Tuned": "evidence.outcome",
+    "Swept": "evidence.swept",
     "sweep": "sweeping",
     "tune": "tuner",
 }

@@ -13,16 +13,16 @@ import torch
 
 from difffilter import DifffilterWarning, Filter, InputError, Runs, System
 from difffilter.errors import unknown_name
-from tuning.cluster import open_pool
-from tuning.evaluation import Evaluation, default_test_runs, evaluation_of
-from tuning.folder import SWEEP_FILES, Folder
-from tuning.losses import LossLike
-from tuning.models import SystemLike, find_system, system_and_filter
-from tuning.problem import Problem, Task, check_counts, checked_device
-from tuning.progress import progress_bar
-from tuning.sources import TEST, scenario_or_data, source_of
-from tuning.space import Space
-from tuning.swept import Point, Swept, write_sweep
+from tuning.data.models import SystemLike, find_system, system_and_filter
+from tuning.data.sources import TEST, scenario_or_data, source_of
+from tuning.evidence.evaluation import Evaluation, default_test_runs, evaluation_of
+from tuning.evidence.swept import Point, Swept, write_sweep
+from tuning.jobs.cluster import open_pool
+from tuning.jobs.folder import SWEEP_FILES, Folder
+from tuning.jobs.progress import progress_bar
+from tuning.objective.losses import LossLike
+from tuning.objective.problem import Problem, Task, check_counts, checked_device
+from tuning.objective.space import Space
 
 POINTS_A_PASS = 32
 SCENARIO = "scenario."  # before a name, it means the scenario's option and not a tunable of that name

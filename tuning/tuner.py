@@ -12,21 +12,21 @@ import torch
 
 from difffilter import Filter, InputError, Runs, save
 from difffilter._files import write_text
-from tuning import trust
-from tuning.cluster import open_pool
-from tuning.evaluation import default_test_runs
-from tuning.folder import TUNE_FILES, Folder
-from tuning.losses import LossLike
-from tuning.methods import Method
-from tuning.models import SystemLike, system_and_filter
-from tuning.outcome import Tuned, summary_of
-from tuning.panel import failed_and_all
-from tuning.problem import Problem, check_counts, checked_device, nothing_to_score
-from tuning.progress import progress_bar
-from tuning.provenance import provenance
-from tuning.session import Session
-from tuning.sources import TEST, TRAIN, VALIDATION, Part, scenario_or_data, source_of
-from tuning.traces import traces_of
+from tuning.data.models import SystemLike, system_and_filter
+from tuning.data.sources import TEST, TRAIN, VALIDATION, Part, scenario_or_data, source_of
+from tuning.evidence import trust
+from tuning.evidence.evaluation import default_test_runs
+from tuning.evidence.outcome import Tuned, summary_of
+from tuning.evidence.traces import traces_of
+from tuning.jobs.cluster import open_pool
+from tuning.jobs.folder import TUNE_FILES, Folder
+from tuning.jobs.progress import progress_bar
+from tuning.jobs.provenance import provenance
+from tuning.jobs.session import Session
+from tuning.methods.choice import Method
+from tuning.objective.losses import LossLike
+from tuning.objective.panel import failed_and_all
+from tuning.objective.problem import Problem, check_counts, checked_device, nothing_to_score
 
 ADAM_SHARE = 4  # Adam draws fresh runs at each step, so a quarter as many will do
 
@@ -154,6 +154,6 @@ def _write(
     write_text(path / "summary.json", json.dumps(summary_of(result, record), indent=2, default=repr) + "\n")
     session.progress("Writing the report", 0, 1, "")
 
-    from tuning.report import report_of  # loads Matplotlib
+    from tuning.reports.report import report_of  # loads Matplotlib
 
     write_text(path / "report.html", report_of(result, traces_of(session, test), record))

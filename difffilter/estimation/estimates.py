@@ -15,9 +15,9 @@ from difffilter.estimation.preparation import Channels, Prepared, at_rate, selec
 from difffilter.estimation.readout import Readout, readout
 from difffilter.estimation.tuned_values import tuned_values
 from difffilter.filters.base import Filter
+from difffilter.modelling.system import System
 from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording
-from difffilter.systems.system import System
 
 _FLAG_NAMES = np.array([flag.name.lower().replace("_", "-") for flag in Flag], dtype=object)
 _LARGEST_MISFIT = 9  # the normalised innovation squared, for each measurement

@@ -14,10 +14,11 @@ from difffilter.estimation import channels as choose
 from difffilter.estimation import signals
 from difffilter.estimation.sampling import Sampled, on_even_steps
 from difffilter.estimation.waveform import usual_frequency
+from difffilter.modelling.runs import Runs
+from difffilter.modelling.system import System
 from difffilter.recordings import survey
 from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording, list_channels
-from difffilter.systems.system import Runs, System
 
 Channels = str | int | Iterable[str | int] | None
 

@@ -13,7 +13,7 @@ from difffilter.engine import jacobian
 from difffilter.estimation.preparation import Prepared, in_volts
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import Outputs, State
-from difffilter.systems.system import System
+from difffilter.modelling.system import System
 
 
 class Reading(NamedTuple):

@@ -15,9 +15,9 @@ from difffilter import storage, systems
 from difffilter.errors import InputError, unknown_name
 from difffilter.estimation.preparation import Source
 from difffilter.filters.base import Filter
+from difffilter.modelling.system import System
 from difffilter.parameters import tunables
 from difffilter.systems.grid_frequency import NOMINAL
-from difffilter.systems.system import System
 
 SHIPPED = Path(systems.__file__).parent / "field"  # values for grid-frequency, one file a filter
 _CONVERTIBLE = {("grid-frequency", "tracker"), ("microgrid", "kf"), ("microgrid", "luenberger")}

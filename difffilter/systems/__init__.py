@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from difffilter.errors import unknown_name
 
 if TYPE_CHECKING:
-    from difffilter.systems.system import System
+    from difffilter.modelling.system import System
 
 __all__ = ["get", "names"]
 
@@ -26,7 +26,7 @@ def names() -> list[str]:
 
 def get(name: str, **options: Any) -> "System":
     """A built-in system. `options` replace its plant's constants, and are numbers or lists of numbers."""
-    from difffilter.systems.system import check_options
+    from difffilter.modelling.system import check_options
 
     check_options(name, options, default_options(name))
     return dataclasses.replace(_builder(name)(**options), options=options)

@@ -15,7 +15,8 @@ import numpy as np
 import torch
 
 from difffilter.errors import InputError
-from difffilter.systems.system import Runs, Scenario
+from difffilter.modelling.runs import Runs
+from difffilter.modelling.system import Scenario
 
 NOISE = 0.01  # standard deviation
 DURATION = 2.0  # seconds

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from difffilter.systems.system import Runs
+from difffilter.modelling.runs import Runs
 from difffilter.systems.three_phase import clarke
 
 CYCLES = 120

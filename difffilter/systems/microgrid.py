@@ -20,8 +20,9 @@ from difffilter.errors import InputError, unknown_name
 from difffilter.filters.kalman import KalmanFilter
 from difffilter.filters.linear_models import METHODS, add_disturbances, discretize
 from difffilter.filters.luenberger import LuenbergerObserver, PoleShift
+from difffilter.modelling.runs import Runs
+from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive
-from difffilter.systems.system import Quantity, Runs, System
 
 NOISE = 10.0  # volts, the standard deviation on each axis
 DURATION = 0.2  # seconds

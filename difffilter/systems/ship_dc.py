@@ -18,10 +18,11 @@ from torch import Tensor
 from difffilter.errors import InputError
 from difffilter.filters.differential_algebraic import DAEKalmanFilter
 from difffilter.filters.fictitious_noise import FictitiousProcessNoise
+from difffilter.modelling.runs import Runs
+from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Integer, Positive
 from difffilter.systems.ship_plant import Constants, Plant
 from difffilter.systems.ship_truth import PERIOD, pulse_load, true_states
-from difffilter.systems.system import Quantity, Runs, System
 
 NOISE = 0.01  # standard deviation of each measurement, as a share of its true value
 LOAD_NOISE = 0.01  # standard deviation of the measured load, in per unit

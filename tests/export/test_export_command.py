@@ -9,7 +9,7 @@ from filters.small_models import assert_close, data
 
 import difffilter as df
 from tuning.cli import main
-from tuning.models import find_system
+from tuning.data.models import find_system
 
 MODEL = """
 import difffilter as df

@@ -7,7 +7,7 @@ import pytest
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning import cluster
+from tuning.jobs import cluster
 
 distributed = pytest.importorskip("distributed")
 

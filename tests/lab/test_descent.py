@@ -9,8 +9,8 @@ from scipy import optimize
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning import problem
-from tuning.optimisers import lbfgs
+from tuning.methods.optimisers import lbfgs
+from tuning.objective import problem
 
 
 def best_score():

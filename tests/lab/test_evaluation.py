@@ -11,8 +11,8 @@ from scipy import stats
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning import problem
-from tuning.intervals import chi_square_band, jackknife
+from tuning.objective import problem
+from tuning.objective.intervals import chi_square_band, jackknife
 
 
 def test_the_jackknife_of_a_mean_is_students_interval():

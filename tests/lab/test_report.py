@@ -11,7 +11,7 @@ import pytest
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning import report
+from tuning.reports import report
 
 HOSTILE = r"<script>document.title='run'</script>$\x{$"
 

@@ -7,8 +7,8 @@ import pytest
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning import journal, report, search
-from tuning.problem import Problem
+from tuning.jobs import journal, report, search
+from tuning.objective.problem import Problem
 
 
 @pytest.fixture(autouse=True)

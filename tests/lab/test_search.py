@@ -8,9 +8,9 @@ import torch
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning.problem import Problem
-from tuning.search import Axis
-from tuning.space import Space
+from tuning.methods.search import Axis
+from tuning.objective.problem import Problem
+from tuning.objective.space import Space
 
 
 @pytest.mark.parametrize(("sampler", "trials"), [("cmaes", 161), ("tpe", 121), ("gp", 21)])

@@ -10,7 +10,7 @@ import pytest
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning.models import find_system
+from tuning.data.models import find_system
 
 MODEL = shlex.quote(cart.__file__)
 RUNS = cart.system.simulate(runs=2)

@@ -14,7 +14,7 @@ from difffilter.errors import InputError
 
 if TYPE_CHECKING:
     from difffilter import Filter, System
-    from tuning.losses import Loss
+    from tuning.objective.losses import Loss
 
 
 def option(flag: str, metavar: str | None, help: str) -> Any:
@@ -107,8 +107,8 @@ def _axis(text: str) -> list[float]:
 
 
 def chosen_loss(name: str | None, weights: str | None, window: str | None) -> "Loss":
-    from tuning.losses import Loss
-    from tuning.models import find_object
+    from tuning.data.models import find_object
+    from tuning.objective.losses import Loss
 
     given: dict[str, Any] = {}
     if weights is not None:
@@ -144,7 +144,7 @@ def chosen_filters(
 
 def _set(flt: "Filter", filter_name: str, texts: Sequence[str] | None) -> None:
     from difffilter import tunables
-    from difffilter.systems.system import assign
+    from difffilter.modelling.system import assign
 
     for (name, value), text in zip(assignments("--set", texts).items(), texts or (), strict=True):
         try:
@@ -158,8 +158,8 @@ def _set(flt: "Filter", filter_name: str, texts: Sequence[str] | None) -> None:
 @contextmanager
 def job(name: str, system: str, out: Path | None, resume: bool) -> Iterator[Path]:
     """The folder to write to. After Ctrl-C it says how to go on."""
-    from tuning.folder import JOURNAL, chosen_folder
-    from tuning.provenance import command_line
+    from tuning.jobs.folder import JOURNAL, chosen_folder
+    from tuning.jobs.provenance import command_line
 
     words = [word for word in sys.argv[1:] if word not in ("--resume", "--overwrite")]
     with chosen_folder(out, name, system, resume) as folder:
@@ -180,7 +180,7 @@ def job(name: str, system: str, out: Path | None, resume: bool) -> Iterator[Path
 @contextmanager
 def faults_explained() -> Iterator[None]:
     """An error that passes through the user's model file names its line there."""
-    from tuning.models import fault_in_model
+    from tuning.data.models import fault_in_model
 
     try:
         yield

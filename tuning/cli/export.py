@@ -34,7 +34,7 @@ def export(
     """Write a tuned filter as one C99 source and header."""
     import difffilter as df
     from difffilter.storage import saved_origin
-    from tuning.models import find_system
+    from tuning.data.models import find_system
 
     origin, own = saved_origin(params), None
     if system is None and origin.system not in df.systems.names():

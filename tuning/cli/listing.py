@@ -18,7 +18,7 @@ def list_systems(
 ) -> None:
     """List the built-in systems, or describe one."""
     from difffilter import systems
-    from tuning.models import find_system
+    from tuning.data.models import find_system
 
     if system is None:
         for name in systems.names():
@@ -45,7 +45,7 @@ def _outline(system: "System") -> None:
 
 
 def _details(system: "System") -> None:
-    from tuning.space import Space
+    from tuning.objective.space import Space
 
     for name in system.filters:
         space, own = Space(system.filter(name)), system.for_filter(name)

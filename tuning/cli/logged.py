@@ -13,7 +13,7 @@ from difffilter import DifffilterWarning, InputError, Recording, Runs, System, s
 from difffilter.recordings.recording import list_channels
 from tuning.cli import reading
 from tuning.cli.arguments import assignments
-from tuning.models import find_system
+from tuning.data.models import find_system
 
 RATE_TOLERANCE = 0.01
 MOST_FILLED = 10  # times the length of the recording

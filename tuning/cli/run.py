@@ -52,7 +52,7 @@ def run(
     from difffilter import estimate
     from difffilter.estimation.preparation import takes_waveform
     from tuning.cli.run_plot import plot_estimates
-    from tuning.models import find_system
+    from tuning.data.models import find_system
 
     with shared.faults_explained():
         constants = shared.assignments("--plant", plant)

@@ -46,7 +46,7 @@ def sweep(
     """Measure filters over a grid of one or two values."""
     import tuning
     from tuning.cli.logged import system_and_data
-    from tuning.tables import named, number
+    from tuning.reports.tables import named, number
 
     names = [name.strip() for name in filter.split(",")] if filter else [None]
     roles = {"y": channels, "truth": truth, "u": inputs}

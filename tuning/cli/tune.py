@@ -53,8 +53,8 @@ def tune(
 ) -> None:
     """Tune a filter, test it on unseen runs, and write a report."""
     import tuning
-    from tuning import tables
     from tuning.cli.logged import system_and_data
+    from tuning.reports import tables
 
     roles = {"y": channels, "truth": truth, "u": inputs}
     reader = (rate, encoding, separator, decimal, time_unit, date_order, cfg)

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from tuning.drawing import BLUE, GREY, ORANGE, legend_above, log_if_wide, panels, with_unit
-from tuning.intervals import chi_square_band
-from tuning.outcome import Tuned
-from tuning.traces import Traces
+from tuning.evidence.outcome import Tuned
+from tuning.evidence.traces import Traces
+from tuning.objective.intervals import chi_square_band
+from tuning.reports.drawing import BLUE, GREY, ORANGE, legend_above, log_if_wide, panels, with_unit
 
 WIDTH = 9.0
 MOST_DRAWN = 4000  # samples of one curve

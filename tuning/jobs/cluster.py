@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from difffilter import InputError
-from tuning.models import MODULE_PREFIX
-from tuning.panel import Panel
-from tuning.problem import Problem, Task
-from tuning.sources import Part
+from tuning.data.models import MODULE_PREFIX
+from tuning.data.sources import Part
+from tuning.objective.panel import Panel
+from tuning.objective.problem import Problem, Task
 
 CONNECT_SECONDS = 10
 WAIT_SECONDS = 120  # for a worker, when a cluster has none

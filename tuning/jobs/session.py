@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tuning.cluster import Pool
-from tuning.journal import Journal
-from tuning.problem import Problem
-from tuning.progress import Progress
-from tuning.sources import Part
+from tuning.data.sources import Part
+from tuning.jobs.cluster import Pool
+from tuning.jobs.journal import Journal
+from tuning.jobs.progress import Progress
+from tuning.objective.problem import Problem
 
 
 @dataclass

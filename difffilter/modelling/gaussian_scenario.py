@@ -15,7 +15,7 @@ from difffilter.filters.gaussian import call_model
 from difffilter.filters.kalman import KalmanFilter
 from difffilter.filters.plan import Outputs, Plan, Sample, State
 from difffilter.filters.unscented import UnscentedKalmanFilter
-from difffilter.systems.system import Runs
+from difffilter.modelling.runs import Runs
 
 
 class GaussianModel:

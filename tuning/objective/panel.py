@@ -9,8 +9,8 @@ from torch import Tensor
 from difffilter import Filter, Runs, Status
 from difffilter.filters.base import accumulate
 from difffilter.filters.plan import Outputs, Sample
-from tuning.custom_loss import Custom
-from tuning.measures import Measure
+from tuning.objective.custom_loss import Custom
+from tuning.objective.measures import Measure
 
 PENALTY = 100.0  # if 1 % of the runs fail, the loss doubles
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from difffilter import InputError
-from tuning.journal import Journal
-from tuning.problem import Problem
+from tuning.jobs.journal import Journal
+from tuning.objective.problem import Problem
 
 JOURNAL = "journal.jsonl"
 TUNE_FILES = ("params.json", "summary.json", "report.html", "study.log", "front/trial-*.json")

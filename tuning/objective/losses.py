@@ -11,10 +11,10 @@ from torch import Tensor
 
 from difffilter import Filter, InputError, Quantity, Runs, System
 from difffilter.errors import unknown_name
-from tuning.custom_loss import Custom
-from tuning.measures import NEES, NIS, Errors, Likelihood, Measure, Truth
-from tuning.models import system_and_filter
-from tuning.panel import Panel
+from tuning.data.models import system_and_filter
+from tuning.objective.custom_loss import Custom
+from tuning.objective.measures import NEES, NIS, Errors, Likelihood, Measure, Truth
+from tuning.objective.panel import Panel
 
 KINDS = ("rmse", "mae", "nll", "nees", "nis")
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from difffilter._files import atomic_path, spreadsheet_text, write_text
-from tuning.evaluation import Evaluation
-from tuning.intervals import Interval
+from tuning.evidence.evaluation import Evaluation
+from tuning.objective.intervals import Interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +60,7 @@ class Swept:
 
     def figure(self) -> "Figure":
         """The Matplotlib figure of sweep.png: curves for one axis, and heat maps for two."""
-        from tuning.sweep_plots import draw
+        from tuning.reports.sweep_plots import draw
 
         return draw(self)
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from difffilter import Quantity
 from difffilter.filters.base import data_series, step_on
 from difffilter.filters.plan import Outputs, Plan, Sample, State
-from tuning.measures import Errors
-from tuning.problem import Task
-from tuning.session import Session
-from tuning.sources import Part
+from tuning.data.sources import Part
+from tuning.jobs.session import Session
+from tuning.objective.measures import Errors
+from tuning.objective.problem import Task
 
 MOST_RUNS = 64
 MOST_SAMPLES = 160_000  # over all runs, unless one run is longer

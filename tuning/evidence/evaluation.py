@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from difffilter import DifffilterWarning, Filter, Runs
-from tuning.intervals import Interval, chi_square_band, jackknife
-from tuning.losses import LossLike
-from tuning.measures import ChiSquare, Errors
-from tuning.models import SystemLike, system_and_filter
-from tuning.panel import Panel, failed_and_all
-from tuning.problem import Problem, check_counts, checked_device, nothing_to_score
-from tuning.sources import TEST, scenario_or_data, source_of
+from tuning.data.models import SystemLike, system_and_filter
+from tuning.data.sources import TEST, scenario_or_data, source_of
+from tuning.objective.intervals import Interval, chi_square_band, jackknife
+from tuning.objective.losses import LossLike
+from tuning.objective.measures import ChiSquare, Errors
+from tuning.objective.panel import Panel, failed_and_all
+from tuning.objective.problem import Problem, check_counts, checked_device, nothing_to_score
 
 MARGIN = 1.1  # many runs make the band so narrow that a harmless mismatch would fall outside it
 

@@ -18,9 +18,9 @@ from optuna.trial import FrozenTrial, TrialState, create_trial
 
 from difffilter import Bounded, Covariance, Integer, Stochastic
 from difffilter._files import atomic_path
-from tuning.panel import Panel, failed_and_all
-from tuning.session import Session
-from tuning.space import Space
+from tuning.jobs.session import Session
+from tuning.objective.panel import Panel, failed_and_all
+from tuning.objective.space import Space
 
 BATCH = {"tpe": 8, "cmaes": 16, "gp": 4}  # trials; fixed, so that results do not depend on the workers
 RANDOM_BATCHES = 2  # drawn over the whole space, before CMA-ES begins

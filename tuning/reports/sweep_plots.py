@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from tuning.drawing import literal, log_if_wide, panels, spans_decades, with_unit
+from tuning.reports.drawing import literal, log_if_wide, panels, spans_decades, with_unit
 
 if TYPE_CHECKING:
-    from tuning.swept import Swept
+    from tuning.evidence.swept import Swept
 
 MOST_COLUMNS = 3
 MOST_TICKS = 8

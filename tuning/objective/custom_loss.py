@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from difffilter import DifffilterWarning, Filter, InputError, Runs
-from difffilter.systems.system import check_call
-from tuning.measures import Measure
+from difffilter.modelling.system import check_call
+from tuning.objective.measures import Measure
 
 
 class Custom(Measure):

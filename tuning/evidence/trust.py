@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from difffilter import GaussianScenario, InputError
-from difffilter.systems.system import BLOCK
-from tuning.bound import scaled_bound
-from tuning.evaluation import Comparison, comparison_of
-from tuning.problem import Problem
-from tuning.session import Session
-from tuning.sources import TEST, Simulated, source_of
+from difffilter.modelling.system import BLOCK
+from tuning.data.sources import TEST, Simulated, source_of
+from tuning.evidence.bound import scaled_bound
+from tuning.evidence.evaluation import Comparison, comparison_of
+from tuning.jobs.session import Session
+from tuning.objective.problem import Problem
 
 PROBE_RUNS = 32  # enough to see an effect, as every probe sees the same runs
 PROBE_STRIDES = math.log(10)

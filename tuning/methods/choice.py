@@ -10,10 +10,10 @@ import numpy as np
 
 from difffilter import InputError
 from difffilter.errors import unknown_name
-from tuning.descent import descend, scattered_starts
-from tuning.outcome import FrontPoint
-from tuning.problem import Problem, check_counts
-from tuning.session import Session
+from tuning.evidence.outcome import FrontPoint
+from tuning.jobs.session import Session
+from tuning.methods.descent import descend, scattered_starts
+from tuning.objective.problem import Problem, check_counts
 
 METHODS = ("gradient", "adam", "optuna", "front")
 STEPS = {"gradient": 60, "adam": 150}
@@ -91,8 +91,8 @@ class Method:
             descend(session, scattered_starts(session, starts), self.method, steps)
             return None, []
 
-        from tuning import front  # loads Optuna
-        from tuning.search import Search
+        from tuning.methods import front  # loads Optuna
+        from tuning.methods.search import Search
 
         assert self.sampler and self.trials
         if self.method == "front":

@@ -8,7 +8,7 @@ import torch
 
 from difffilter import InputError, Runs, System
 from difffilter.errors import unknown_name
-from difffilter.systems.system import BLOCK, check_options
+from difffilter.modelling.system import BLOCK, check_options
 
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
 SHARES = {TRAIN: (0.0, 0.6), VALIDATION: (0.6, 0.8), TEST: (0.8, 1.0)}  # of a log

@@ -6,14 +6,14 @@ import math
 import numpy as np
 
 from difffilter import InputError
-from tuning.intervals import jackknife
-from tuning.measures import Errors, Phase
-from tuning.outcome import FrontPoint
-from tuning.panel import Panel, failed_and_all
-from tuning.problem import Problem
-from tuning.search import Search
-from tuning.session import Session
-from tuning.sources import TEST
+from tuning.data.sources import TEST
+from tuning.evidence.outcome import FrontPoint
+from tuning.jobs.session import Session
+from tuning.methods.search import Search
+from tuning.objective.intervals import jackknife
+from tuning.objective.measures import Errors, Phase
+from tuning.objective.panel import Panel, failed_and_all
+from tuning.objective.problem import Problem
 
 OBJECTIVES = ("steady", "transient")
 MOST_POINTS = 20

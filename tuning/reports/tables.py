@@ -2,10 +2,10 @@
 
 import math
 
-from tuning.evaluation import Consistency
-from tuning.intervals import Interval
-from tuning.outcome import Tuned
-from tuning.trust import Value
+from tuning.evidence.evaluation import Consistency
+from tuning.evidence.outcome import Tuned
+from tuning.evidence.trust import Value
+from tuning.objective.intervals import Interval
 
 Table = list[list[str]]
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from difffilter import Filter
-from tuning.evaluation import Comparison, Evaluation
-from tuning.intervals import Interval
-from tuning.session import History
-from tuning.trust import Value
+from tuning.evidence.evaluation import Comparison, Evaluation
+from tuning.evidence.trust import Value
+from tuning.jobs.session import History
+from tuning.objective.intervals import Interval
 
 FORMAT, VERSION = "difffilter-summary", 1
 

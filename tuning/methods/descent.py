@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from tuning.optimisers import Optimiser, adam, lbfgs
-from tuning.session import Session
-from tuning.sources import TRAIN
+from tuning.data.sources import TRAIN
+from tuning.jobs.session import Session
+from tuning.methods.optimisers import Optimiser, adam, lbfgs
 
 CHECK_EVERY = 5  # steps between looks at the validation runs
 PATIENCE = {"gradient": 3, "adam": 8}  # looks without progress, after which a start stops

@@ -11,7 +11,7 @@ from typing import Any
 
 from difffilter import Filter, InputError, System, systems
 from difffilter.errors import unknown_name
-from difffilter.systems.system import check_call
+from difffilter.modelling.system import check_call
 
 MODULE_PREFIX = "difffilter_model_"  # of the modules made from users' files
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from difffilter import Filter, InputError, Runs, System
-from difffilter.systems.system import BLOCK
-from tuning.losses import LossLike, Scoring
-from tuning.panel import Panel
-from tuning.sources import TEST, Part, Source
-from tuning.space import Space
+from difffilter.modelling.system import BLOCK
+from tuning.data.sources import TEST, Part, Source
+from tuning.objective.losses import LossLike, Scoring
+from tuning.objective.panel import Panel
+from tuning.objective.space import Space
 
 CHUNK_SAMPLES = 1_300_000  # runs times samples that are in memory at once
 LANES = 32_768  # candidates times runs in one pass of the engine

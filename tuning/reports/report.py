@@ -8,10 +8,10 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from tuning import report_plots as plots
-from tuning.outcome import Tuned
-from tuning.tables import consistency_table, front_table, quantity_table, scenario_table, value_table
-from tuning.traces import Traces
+from tuning.evidence.outcome import Tuned
+from tuning.evidence.traces import Traces
+from tuning.reports import report_plots as plots
+from tuning.reports.tables import consistency_table, front_table, quantity_table, scenario_table, value_table
 
 DOTS_AN_INCH = 130
 
@@ -32,7 +32,7 @@ def report_of(result: Tuned, traces: Traces, provenance: dict[str, Any]) -> str:
         "front": front_table,
     }
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("tuning", ""), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("tuning.reports", ""), autoescape=True, undefined=jinja2.StrictUndefined
     )
     return environment.get_template("report.html.jinja").render(
         result=result,

@@ -1,0 +1,1 @@
+"""Where runs come from, how they are divided, and loading a user's model."""

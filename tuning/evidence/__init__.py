@@ -1,0 +1,1 @@
+"""How good a filter is: evaluation, trust checks, the bound, and results."""

@@ -1,0 +1,1 @@
+"""Running a job: its folder, journal, workers and progress."""

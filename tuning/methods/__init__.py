@@ -1,0 +1,1 @@
+"""The ways to minimise: gradient descent and Optuna."""

@@ -1,0 +1,1 @@
+"""What is minimised: losses, measures, and the space of values."""
