@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from difffilter.recordings import read_recording as read_recording
     from difffilter.storage import load as load
     from difffilter.storage import save as save
-    from difffilter.systems.ship_dc import ship_error_indexes as ship_error_indexes
+    from difffilter.systems.ship_dc.model import ship_error_indexes as ship_error_indexes
     from difffilter.systems.three_phase import clarke as clarke
     from difffilter.systems.three_phase import park as park
 
@@ -91,7 +91,7 @@ _HOMES = {
     "load": "storage",
     "save": "storage",
     "systems": "systems",
-    "ship_error_indexes": "systems.ship_dc",
+    "ship_error_indexes": "systems.ship_dc.model",
     "GaussianScenario": "modelling.gaussian_scenario",
     "Quantity": "modelling.system",
     "Runs": "modelling.runs",

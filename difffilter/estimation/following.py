@@ -16,8 +16,8 @@ from difffilter.estimation.waveform import moving_mean
 from difffilter.filters.base import Filter
 from difffilter.filters.cascade import Cascade
 from difffilter.filters.plan import State
-from difffilter.systems.flicker import LOCK_TIME
-from difffilter.systems.grid_tracker import Tracker
+from difffilter.systems.flicker.model import LOCK_TIME
+from difffilter.systems.grid_frequency.tracker import Tracker
 
 NO_VOLTAGE = 0.05  # per unit
 

@@ -11,7 +11,7 @@ from torch.utils import _pytree as pytree
 from difffilter.estimation.waveform import SteadyFit, steady_fit, strongest_angle
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import State
-from difffilter.systems.grid_tracker import ORDERS
+from difffilter.systems.grid_frequency.tracker import ORDERS
 
 SEARCHED_CYCLES = 10
 TOLERANCE = 0.002  # of the frequency: 0.1 Hz at 50 Hz

@@ -17,9 +17,9 @@ from difffilter.estimation.preparation import Source
 from difffilter.filters.base import Filter
 from difffilter.modelling.system import System
 from difffilter.parameters import tunables
-from difffilter.systems.grid_frequency import NOMINAL
+from difffilter.systems.grid_frequency.model import NOMINAL
 
-SHIPPED = Path(systems.__file__).parent / "field"  # values for grid-frequency, one file a filter
+SHIPPED = Path(systems.__file__).parent / "grid_frequency" / "field_values"
 _CONVERTIBLE = {("grid-frequency", "tracker"), ("microgrid", "kf"), ("microgrid", "luenberger")}
 
 

@@ -1,4 +1,4 @@
-"""The built-in systems, one paper a module."""
+"""The built-in systems, one paper a package."""
 
 import dataclasses
 import inspect
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 __all__ = ["get", "names"]
 
-_MODULES = {
+_PACKAGES = {
     "grid-frequency": "grid_frequency",
     "microgrid": "microgrid",
     "flicker": "flicker",
@@ -21,7 +21,7 @@ _MODULES = {
 
 
 def names() -> list[str]:
-    return list(_MODULES)
+    return list(_PACKAGES)
 
 
 def get(name: str, **options: Any) -> "System":
@@ -37,6 +37,6 @@ def default_options(name: str) -> dict[str, Any]:
 
 
 def _builder(name: str) -> Any:
-    if name not in _MODULES:
-        raise unknown_name("system", name, _MODULES)
-    return import_module(f"{__name__}.{_MODULES[name]}").build
+    if name not in _PACKAGES:
+        raise unknown_name("system", name, _PACKAGES)
+    return import_module(f"{__name__}.{_PACKAGES[name]}.model").build

@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 import difffilter as df
 import tuning
 from difffilter.filters.algebraic import Constraint
-from difffilter.systems.ship_plant import Constants, Plant
+from difffilter.systems.ship_dc.plant import Constants, Plant
 
 SHIP = df.systems.get("ship-dc")
 H = 0.005

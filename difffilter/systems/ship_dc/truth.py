@@ -10,7 +10,7 @@ from difffilter.engine import scan
 from difffilter.errors import InputError
 from difffilter.filters.algebraic import Constraint
 from difffilter.filters.integrators import Start, method_named
-from difffilter.systems.ship_plant import Plant
+from difffilter.systems.ship_dc.plant import Plant
 
 PERIOD = 10.0  # seconds; a run is two periods
 FIRST_STEP = 5e-4  # seconds; it is halved until the answer stops changing

@@ -16,7 +16,7 @@ from difffilter.filters.extended import ExtendedKalmanFilter
 from difffilter.filters.imm import IMM
 from difffilter.filters.plan import Outputs, State
 from difffilter.parameters import Positive, Stochastic
-from difffilter.systems.phasors import turn, unit_phasor
+from difffilter.systems.grid_frequency.phasors import turn, unit_phasor
 
 ORDERS = (2, 3, 5, 7, 9, 11, 13)
 HIGHEST_ANGLE = 0.97 * math.pi  # radians a sample; a harmonic at half the sampling rate has no phase

@@ -19,9 +19,9 @@ from difffilter.filters.imm import IMM
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive, Stochastic
-from difffilter.systems.grid_field import SETTLING_CYCLES, field_runs
-from difffilter.systems.grid_tracker import Tracker
-from difffilter.systems.phasors import turn, unit_phasor
+from difffilter.systems.grid_frequency.field_scenario import SETTLING_CYCLES, field_runs
+from difffilter.systems.grid_frequency.phasors import turn, unit_phasor
+from difffilter.systems.grid_frequency.tracker import Tracker
 from difffilter.systems.three_phase import clarke
 
 NOMINAL = 60.0  # Hz

@@ -21,8 +21,8 @@ from difffilter.filters.fictitious_noise import FictitiousProcessNoise
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Integer, Positive
-from difffilter.systems.ship_plant import Constants, Plant
-from difffilter.systems.ship_truth import PERIOD, pulse_load, true_states
+from difffilter.systems.ship_dc.plant import Constants, Plant
+from difffilter.systems.ship_dc.truth import PERIOD, pulse_load, true_states
 
 NOISE = 0.01  # standard deviation of each measurement, as a share of its true value
 LOAD_NOISE = 0.01  # standard deviation of the measured load, in per unit

@@ -28,7 +28,7 @@ from difffilter.filters.epll import EPLL, LEARNING_RATE, check_sampling, default
 from difffilter.filters.extended import ExtendedKalmanFilter
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive
-from difffilter.systems.flicker_signals import FLICKER, ORDERS, Signals
+from difffilter.systems.flicker.scenarios import FLICKER, ORDERS, Signals
 
 RATE = 4000.0  # the thesis's, in Hz; the values of Q and R below are per sample at this rate
 LOCK_TIME = 0.2  # seconds that the loop may need, from the worst starting phase

@@ -1,0 +1,1 @@
+"""The envelope and flicker of one voltage."""

@@ -1,0 +1,1 @@
+"""The frequency of a three-phase voltage."""

@@ -1,0 +1,1 @@
+"""The currents of an AC microgrid, from its voltage."""

@@ -1,0 +1,1 @@
+"""The DC grid of a ship under a pulse load."""
