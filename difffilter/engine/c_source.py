@@ -63,8 +63,10 @@ def _literal(value: float, real: str) -> str:
     with np.errstate(over="ignore"):
         rounded = np.float32(value) if real == "float" else np.float64(value)
     if math.isfinite(rounded):
-        return str(rounded) + "f" * (real == "float")
-    return f"({real})" + ("NAN" if math.isnan(rounded) else "INFINITY" if rounded > 0 else "-INFINITY")
+        return str(rounded) + ("f" if real == "float" else "")
+    if math.isnan(rounded):
+        return f"({real})NAN"
+    return f"({real})INFINITY" if rounded > 0 else f"({real})-INFINITY"
 
 
 class _Expression(NamedTuple):
@@ -122,6 +124,6 @@ class _Writer:
         elif op == "select":
             text = f"{self._truth(args[0])} ? {operands[1]} : {operands[2]}"
         else:
-            function = op + "f" * (self.real == "float")
+            function = f"{op}f" if self.real == "float" else op
             return _Expression(f"{function}({', '.join(self._number(arg).text for arg in args)})")
         return _Expression(text, is_truth, is_atom=False)

@@ -37,7 +37,8 @@ def mean_and_deviations(weights: Tensor, points: Tensor, angles: Sequence[int]) 
     if angles:
         heaviest, most = points[0], weights[0]
         for point, weight in zip(points[1:], weights[1:], strict=True):
-            heaviest, most = torch.where(weight > most, point, heaviest), weight.maximum(most)
+            heaviest = torch.where(weight > most, point, heaviest)
+            most = weight.maximum(most)
         points = heaviest + wrap(points - heaviest, angles)
     mean = weights @ points
     return wrap(mean, angles), points - mean

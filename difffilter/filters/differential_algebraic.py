@@ -79,9 +79,11 @@ class DAEKalmanFilter(GaussianFilter):
         J, the total derivative of f, is held over a substep of length h. Euler's F is then I + h J, and
         RK4's is the series of exp(h J) to fourth order.
         """
-        method, h = method_named(self.integrator), self.dt / checked_count("substeps", self.substeps)
+        method = method_named(self.integrator)
+        h = self.dt / checked_count("substeps", self.substeps)
         (start, P), n = self._read(state), self.state_size
-        constraint, f = self._constraint(state, u), _checked("f", self.f, (n,))
+        constraint = self._constraint(state, u)
+        f = _checked("f", self.f, (n,))
         x, S = start, torch.eye(n, n if u is None else n + len(u), dtype=P.dtype, device=P.device)
         for substep in range(self.substeps):
             slope, total = constraint.linearize(f, x)
@@ -91,14 +93,14 @@ class DAEKalmanFilter(GaussianFilter):
             x = method(partial(constraint.evaluate, f), Start(x, slope, J), h)
             S = method(sensitivity_rate, Start(S, sensitivity_rate(S), J), h)
         transition = Linearization(x, identity(x), S[:, :n], P)
-        return _after(constraint, state), transition, self._process_noise(start, u, S[:, n:])
+        return _with_last_solve(constraint, state), transition, self._process_noise(start, u, S[:, n:])
 
     def _measurement_about(self, state: State, u: Tensor | None) -> tuple[State, Linearization]:
         x, P = self._read(state)
         if self.algebraic_in_h:
             constraint = self._constraint(state, u)
             expected, H = constraint.linearize(_checked("h", self.h, None), x)
-            state = _after(constraint, state)
+            state = _with_last_solve(constraint, state)
         else:
             expected, H = jacobian(lambda x: call_model("h", self.h, None, x, u), x)
         return state, Linearization(expected, identity(x), H[:, : len(x)], P)
@@ -117,5 +119,5 @@ def _sensitivity_rate(total: Tensor, S: Tensor) -> Tensor:
     return total[:, :n] @ S + torch.cat([torch.zeros_like(S[:, :n]), total[:, n:]], dim=1)
 
 
-def _after(constraint: Constraint, state: State) -> State:
+def _with_last_solve(constraint: Constraint, state: State) -> State:
     return state | {"guess": constraint.y.detach(), UNCONVERGED: state[UNCONVERGED] + constraint.failures}

@@ -137,7 +137,8 @@ class GaussianFilter(KalmanType):
         outputs = {"nis": nis, "observed": observed.sum()}
         if self.gate is not None:
             outputs["rejected"] = rejected = nis > self.gate**2
-            change, corrected = torch.where(rejected, 0, change), torch.where(rejected, P, corrected)
+            change = torch.where(rejected, 0, change)
+            corrected = torch.where(rejected, P, corrected)
             nis = torch.where(rejected, self.gate**2, nis)  # an outlier costs what a sample on the gate costs
         state = self._write(state, x + change, corrected)
 

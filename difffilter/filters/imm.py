@@ -46,12 +46,14 @@ class IMM(KalmanType):
         self.modes: Any = nn.ModuleList(modes)
         self.declare("transition", transition, (len(modes), len(modes)), kind="probabilities")
         self.declare("initial", initial, (len(modes),), kind="probabilities")
-        self.measurement_size = _agreed("measurements", {mode.measurement_size for mode in modes} - {None})
+        self.measurement_size = _common_size(
+            "measurements", {mode.measurement_size for mode in modes} - {None}
+        )
         inputs = {mode.input_size for mode in modes}
-        self.input_size = 0 if inputs == {0} else _agreed("inputs", inputs - {None, 0})
+        self.input_size = 0 if inputs == {0} else _common_size("inputs", inputs - {None, 0})
 
         sizes = [mode.state_size for mode in modes]
-        self.states = _places([range(size) for size in sizes] if states is None else states, sizes)
+        self.states = _state_indexes([range(size) for size in sizes] if states is None else states, sizes)
         self.state_size = 1 + max(map(max, self.states))
         angles = {
             places[i] for mode, places in zip(modes, self.states, strict=True) for i in mode.state_angles
@@ -77,7 +79,8 @@ class IMM(KalmanType):
         gating = {}
         if all("rejected" in output for output in outputs):  # an outlier says nothing about the mode either
             gating["rejected"] = rejected = torch.stack([output["rejected"] for output in outputs]).all()
-            mu, log_mu = torch.where(rejected, log_c.exp(), mu), torch.where(rejected, log_c, log_mu)
+            mu = torch.where(rejected, log_c.exp(), mu)
+            log_mu = torch.where(rejected, log_c, log_mu)
         x, P = self._blend(mu, modes)
         observed = outputs[0]["observed"]
         return {"modes": modes, "log_probabilities": log_mu}, {
@@ -100,7 +103,7 @@ class IMM(KalmanType):
         modes = []
         for j, (mode, own) in enumerate(pairs):
             sources = [
-                _recast(source, places, self.states[j], moments[j], form)
+                _map_states(source, places, self.states[j], moments[j], form)
                 for source, places in zip(moments, self.states, strict=True)
             ]
             write = mode._write if roots else mode._with_moments
@@ -120,7 +123,9 @@ class IMM(KalmanType):
         whole = list(range(self.state_size))
         parts = zip(self.modes, modes, self.states, strict=True)
         return _mixture(
-            mu, [_recast(mode._moments(own), places, whole) for mode, own, places in parts], self.state_angles
+            mu,
+            [_map_states(mode._moments(own), places, whole) for mode, own, places in parts],
+            self.state_angles,
         )
 
     def _blended_innovation(self, c: Tensor, outputs: Sequence[Outputs]) -> Outputs:
@@ -141,7 +146,7 @@ class IMM(KalmanType):
         }
 
 
-def _places(states: Sequence[Sequence[int]], sizes: list[int]) -> list[list[int]]:
+def _state_indexes(states: Sequence[Sequence[int]], sizes: list[int]) -> list[list[int]]:
     try:
         places = [list(map(operator.index, own)) for own in states]
     except TypeError:
@@ -153,7 +158,7 @@ def _places(states: Sequence[Sequence[int]], sizes: list[int]) -> list[list[int]
     return places
 
 
-def _agreed(what: str, sizes: set[Any]) -> int | None:
+def _common_size(what: str, sizes: set[Any]) -> int | None:
     if len(sizes) > 1:
         raise InputError(f"The modes take {sorted(sizes)} {what}; expected the same number in each.")
     return next(iter(sizes), None)
@@ -183,7 +188,7 @@ def _mixture(weights: Tensor, parts: Sequence[Moments], angles: Sequence[int], f
     return x, form.mix(weights, [P for _, P in parts], deviations)
 
 
-def _recast(
+def _map_states(
     moments: Moments, source: list[int], target: list[int], filler: Moments | None = None, form: Full = _FULL
 ) -> Moments:
     """Moments of the states `source` as those of `target`; those it lacks come from `filler`, or are 0."""

@@ -117,7 +117,8 @@ def _noise_over(A: Tensor, density: Tensor, dt: Tensor) -> Tensor:
     # Q is linear in the density, whose units should not decide how the exponential is scaled.
     scale = (density * dt).detach().abs().amax(dim=(-2, -1), keepdim=True)
     scale = scale.where(scale > 0, 1)
-    top, bottom = torch.cat([-A, density / scale], dim=-1), torch.cat([torch.zeros_like(A), A.mT], dim=-1)
+    top = torch.cat([-A, density / scale], dim=-1)
+    bottom = torch.cat([torch.zeros_like(A), A.mT], dim=-1)
     blocks = torch.linalg.matrix_exp(torch.cat([top, bottom], dim=-2) * dt)
     F = blocks[..., n:, n:].mT
     Q = F @ blocks[..., :n, n:] * scale

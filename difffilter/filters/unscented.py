@@ -70,14 +70,14 @@ class UnscentedKalmanFilter(NonlinearFilter):
         columns = math.sqrt(c) * self._form.root(P).mT
         offsets = torch.cat([torch.zeros_like(x)[None], columns, -columns])
         weights = torch.tensor([mean_weights, spread_weights], dtype=x.dtype, device=x.device)
-        excess = self._excess(offsets)
+        excess = self._angle_overshoot(offsets)
         images = map_rows(g, x + offsets / excess)
         changes = wrap(images - images[0], angles) * excess  # small, so rounded weights cannot bias the mean
         shift = weights[0] @ changes
         W = self._form.hold_diagonal(weights[1])
         return Linearization(images[0] + shift, offsets.mT, (changes - shift).mT, W)
 
-    def _excess(self, offsets: Tensor) -> Tensor | float:
+    def _angle_overshoot(self, offsets: Tensor) -> Tensor | float:
         """The factor, 1 or more, by which each point is too far from x in an angle."""
         if not self.state_angles:
             return 1.0

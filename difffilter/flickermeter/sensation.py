@@ -70,7 +70,8 @@ def _weighting(lamp: _Lamp, rate: float) -> _Filter:
 
 def pinst_of(stretch: Stretch, lamp: _Lamp, frequency: int) -> tuple[np.ndarray, np.ndarray]:
     """The times and values of Pinst over one stretch."""
-    up, down = math.ceil(_WORKING_RATE / stretch.rate - 1e-6), max(1, int(stretch.rate / _WORKING_RATE))
+    up = math.ceil(_WORKING_RATE / stretch.rate - 1e-6)
+    down = max(1, int(stretch.rate / _WORKING_RATE))
     rate = stretch.rate * up / down
     half_cycle = round(rate / (2 * frequency))
     cutoff = 2 * np.pi * LOW_PASS_HZ[frequency]
@@ -133,7 +134,8 @@ def _squared_blocks(
     if down > 1:  # a band-limited model needs no more than the working rate
         at = np.arange(-lead, 0, down) + (down - 1) / 2
         yield periodic_continuation(head, stretch.rate, frequency, at) ** 2
-    before = periodic_continuation(head, stretch.rate, frequency, np.arange(-reach - lead * (down == 1), 0))
+    samples_before = reach + lead if down == 1 else reach
+    before = periodic_continuation(head, stretch.rate, frequency, np.arange(-samples_before, 0))
     taps = signal.firwin(2 * reach * up + 1, 1 / up, window=("kaiser", 10.0)) if up > 1 else None
 
     def squared(padded: np.ndarray) -> np.ndarray:

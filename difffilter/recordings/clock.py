@@ -62,7 +62,7 @@ class Clock:
         elif match["hour"] is None:
             self._period = 3600.0
         if match["half"]:
-            hour = hour % 12 + 12 * (match["half"].lower() == "pm")
+            hour = hour % 12 + (12 if match["half"].lower() == "pm" else 0)
         if match["sign"]:
             minute -= int(match["sign"] + "1") * (60 * int(match["zone"]) + int(match["zone_minute"] or 0))
         return 3600 * hour + 60 * minute + second + float("0." + (match["fraction"] or "0"))

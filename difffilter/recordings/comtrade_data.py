@@ -4,6 +4,7 @@ They are decoded here because the `comtrade` package allocates for the row count
 stops at that count, and drops the timestamps whenever there is a rate to check them against.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,7 +105,8 @@ def _blank_ascii_markers(column: np.ndarray, highest: float, revision: int) -> N
 
 
 def _binary_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
-    analog, status_words = len(header.channels), -(-header.status_count // 16)
+    analog = len(header.channels)
+    status_words = math.ceil(header.status_count / 16)
     layout = np.dtype(
         [
             ("number", "<u4"),

@@ -95,7 +95,7 @@ def parse_header(text: list[str], notes: list[str]) -> Header:
     revision = int(identity.pop()) if has_year else 1991
     details = {"Station": ", ".join(filter(None, identity))}
     cfg = comtrade.Cfg(ignore_warnings=True)
-    cfg.read("\n".join(_mended(lines, details, notes)))
+    cfg.read("\n".join(_as_1999_lines(lines, details, notes)))
 
     analog = cfg.analog_channels
     if (skew := np.ptp([channel.skew for channel in analog])) > 0:
@@ -132,10 +132,12 @@ def _channel(channel: comtrade.AnalogChannel) -> Channel:
     return Channel(channel.name, channel.uu, channel.ph, channel.ccbm, side, ratio)
 
 
-def _mended(lines: _Lines, details: dict[str, str], notes: list[str]) -> Iterator[str]:
+def _as_1999_lines(lines: _Lines, details: dict[str, str], notes: list[str]) -> Iterator[str]:
     """The CFG as a 1999 file. Each count is met by real lines before the package allocates for it."""
     what = "the channel counts, as in 12,4A,8D"
-    counts = re.fullmatch(r"([0-9]{1,15}),([0-9]{1,15})A(?:,([0-9]{1,15})D)?,*", _squeezed(lines.take(what)))
+    counts = re.fullmatch(
+        r"([0-9]{1,15}),([0-9]{1,15})A(?:,([0-9]{1,15})D)?,*", _upper_without_spaces(lines.take(what))
+    )
     if counts is None:
         raise lines.error(what)
     total, analog, status = (int(count or 0) for count in counts.groups())
@@ -170,12 +172,12 @@ def _mended(lines: _Lines, details: dict[str, str], notes: list[str]) -> Iterato
     yield repr(_number(multiplier)) if _is_number(multiplier) else "1"
 
 
-def _squeezed(fields: list[str]) -> str:
+def _upper_without_spaces(fields: list[str]) -> str:
     return ",".join(fields).upper().replace(" ", "")
 
 
 def _data_type(fields: list[str]) -> str | None:
-    name = _squeezed(fields).strip(",")
+    name = _upper_without_spaces(fields).strip(",")
     return name if name in _DATA_TYPES else None
 
 

@@ -1,5 +1,7 @@
 """The mains in a waveform: whether it is 50 or 60 Hz, and how it would go on."""
 
+import math
+
 import numpy as np
 
 from difffilter.recordings.timing import usual_rate
@@ -25,7 +27,8 @@ def mains_frequency(time: np.ndarray, values: np.ndarray) -> float | None:
         return None
     values = values.reshape(len(time), -1)
     length = min(len(time), round(_WINDOW_SECONDS * rate))
-    starts = np.linspace(0, len(time) - length, min(_MOST_WINDOWS, -(-len(time) // length))).astype(int)
+    windows = min(_MOST_WINDOWS, math.ceil(len(time) / length))
+    starts = np.linspace(0, len(time) - length, windows).astype(int)
     peak = max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None))
     if not peak > 0:
         return None

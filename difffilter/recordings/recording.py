@@ -89,7 +89,9 @@ class Recording:
         if isinstance(key, str):
             text = key.strip()
             exact = [i for i, name in enumerate(self.names) if name == text]
-            named = exact or [i for i, name in enumerate(self.names) if _loosely(name) == _loosely(text)]
+            named = exact or [
+                i for i, name in enumerate(self.names) if _normalized_name(name) == _normalized_name(text)
+            ]
             if len(named) > 1:
                 numbers = ", ".join(str(i + 1) for i in named)
                 raise InputError(f"Channels {numbers} are all named {text!r}. Choose by number.")
@@ -115,5 +117,5 @@ def list_channels(recording: Recording) -> str:
     return ", ".join(entries) + (f" and {unlisted} more (see `difffilter inspect`)" if unlisted else "")
 
 
-def _loosely(name: str) -> str:
+def _normalized_name(name: str) -> str:
     return " ".join(name.casefold().split())

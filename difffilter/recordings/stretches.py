@@ -43,13 +43,13 @@ def even_stretches(
         steps = np.diff(time)
     breaks = np.flatnonzero((holes & (steps > longest_bridge)) | (steps > longest_step)) + 1
     return [
-        _evenly(time[start:stop], values[start:stop])
+        _on_even_grid(time[start:stop], values[start:stop])
         for start, stop in zip([0, *breaks], [*breaks, len(time)], strict=True)
         if stop - start > _SPLINE_DEGREE and time[stop - 1] - time[start] >= shortest
     ]
 
 
-def _evenly(time: np.ndarray, values: np.ndarray) -> Stretch:
+def _on_even_grid(time: np.ndarray, values: np.ndarray) -> Stretch:
     span = time[-1] - time[0]
     mean_rate = (len(time) - 1) / span
     if np.ptp(np.diff(time)) * mean_rate < 1e-5:

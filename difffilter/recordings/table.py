@@ -152,7 +152,8 @@ def _columns(
     marks = decimal_marks(cell for index in layout.numeric for cell in sample[index])
     spellings = {i: spelling_of(sample[i], options.decimal, marks, layout.separator) for i in layout.numeric}
     parts: dict[int, list[np.ndarray]] = {index: [np.empty(0)] for index in layout.numeric}
-    clock, clock_columns = Clock(), _clock_columns(sample, layout)
+    clock = Clock()
+    clock_columns = _clock_columns(sample, layout)
     for cells, place in _blocks(lines, numbers, layout):
         for index, spelling in spellings.items():
             parts[index].append(spelling.parse(cells[index], place))

@@ -142,10 +142,11 @@ def _names_and_units(rows: list[list[str]], layout: Layout) -> tuple[list[str], 
 
 def _stated_rate(row: list[str]) -> float | None:
     """The rate in a setting such as "Sample Rate,10 kHz", "Increment,5e-10" or "dt (ms) = 0.5"."""
-    key, *rest = [part.strip() for cell in row[:3] for part in re.split(r"[:=]", cell) if part.strip()] or [
-        ""
-    ]
-    quantity = _QUANTITY.fullmatch(rest[0]) if rest else None
+    parts = [part.strip() for cell in row[:3] for part in re.split(r"[:=]", cell) if part.strip()]
+    if len(parts) < 2:
+        return None
+    key, *rest = parts
+    quantity = _QUANTITY.fullmatch(rest[0])
     value = number(quantity[1]) if quantity else None
     if quantity is None or not value:
         return None
@@ -156,8 +157,8 @@ def _stated_rate(row: list[str]) -> float | None:
     rate = None
     if _RATE_KEY.fullmatch(key) and (prefix := _RATE_UNIT.fullmatch(unit)):
         rate = value * _PREFIXES[prefix[1]]
-    elif (_STEP_KEY.fullmatch(key) or _RATE_KEY.fullmatch(key)) and (
-        step_unit := labels.time_unit(unit or "s")
-    ):
-        rate = float(f"{1 / value / SECONDS_PER_UNIT[step_unit]:.14g}")
+    elif _STEP_KEY.fullmatch(key) or _RATE_KEY.fullmatch(key):
+        step_unit = labels.time_unit(unit or "s")
+        if step_unit:
+            rate = float(f"{1 / value / SECONDS_PER_UNIT[step_unit]:.14g}")
     return rate if rate and 1e-12 < rate < 1e15 else None

@@ -78,7 +78,9 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
     if max(map(len, lines)) > _LONGEST_LINE:
         raise InputError(f"A line is longer than {_LONGEST_LINE:,} characters. Save one sample a row.")
     # Titles and settings come first, so the later part of the file shows what a row of data is like.
-    digit_lines = [line for line in _spread(lines, 0, len(lines), from_end=True) if re.search(r"[0-9]", line)]
+    digit_lines = [
+        line for line in _sample_lines(lines, 0, len(lines), from_end=True) if re.search(r"[0-9]", line)
+    ]
     typical = digit_lines[len(digit_lines) // 3 :]
     hint = re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0], re.IGNORECASE)
     separator = options.separator or (hint[1] if hint and hint[1] in _SEPARATORS else _separator(typical))
@@ -97,7 +99,7 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
             f"for a table with an unusual separator, give {option('separator')}."
         )
     start, stop = _extent(lines, separator, valued, notes)
-    sample = [split(line, separator) for line in _spread(lines, start, stop)]
+    sample = [split(line, separator) for line in _sample_lines(lines, start, stop)]
     if start == 0 and not options.separator and separator == ",":
         _refuse_split_decimals(sample)
     # A column that is blank in the sample still counts if the rows have room for it.
@@ -107,7 +109,8 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
     numeric: list[int] = []
     moments: list[int] = []
     for index, cells in enumerate(transposed(sample, width)):
-        dated, numbers = sum(map(is_moment, cells)), sum(number(cell) is not None for cell in cells)
+        dated = sum(map(is_moment, cells))
+        numbers = sum(number(cell) is not None for cell in cells)
         if index not in beside and (index in valued or not any(map(is_text, cells))):
             (moments if dated > numbers else numeric).append(index)
     return Layout(separator, start, stop, sample, width, numeric, moments, side_labels)
@@ -119,7 +122,7 @@ def transposed(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:
     return list(zip(*even, strict=True))
 
 
-def _spread(lines: list[str], start: int, stop: int, from_end: bool = False) -> list[str]:
+def _sample_lines(lines: list[str], start: int, stop: int, from_end: bool = False) -> list[str]:
     """Lines from all over a range, as many as are quick to look at."""
     count = min(200, max(8, _SAMPLED_CHARACTERS // max(1, len(lines[(start + stop) // 2]))))
     # An odd stride cannot keep step with the half cycles of a test signal.
@@ -164,7 +167,10 @@ def _extent(lines: list[str], separator: str, valued: list[int], notes: list[str
         return values > 0 and not is_text(row[0]) and values >= sum(map(is_text, row))
 
     def is_names(index: int) -> bool:
-        return len(valued) > 1 and len(row := cells(index)) > 1 and all(map(is_text, row))
+        if len(valued) <= 1:
+            return False
+        row = cells(index)
+        return len(row) > 1 and all(map(is_text, row))
 
     head = range(min(len(lines), _MOST_HEADER_LINES))
     start = next((i for i in head if is_data(i) and _opens_data(cells(i), len(valued[:50]))), None)
@@ -174,9 +180,11 @@ def _extent(lines: list[str], separator: str, valued: list[int], notes: list[str
     later = next(
         (i for i in head[start + 1 : start + 4] if is_names(i) and lines[i] not in lines[:start]), None
     )
-    if later is not None and (resumed := next((i for i in head[later:] if is_data(i)), None)) is not None:
-        notes.append(f"{later - start} row(s) of numbers above the column names were taken for settings.")
-        start = resumed
+    if later is not None:
+        resumed = next((i for i in head[later:] if is_data(i)), None)
+        if resumed is not None:
+            notes.append(f"{later - start} row(s) of numbers above the column names were taken for settings.")
+            start = resumed
     # A first row with a damaged time must be reported as data, not pass for a heading.
     above = cells(start - 1) if start else []
     if len(above) > 1 and re.search(r"[0-9][.,:][0-9]", above[0]) and all(map(is_value, above[1:])):

@@ -19,7 +19,7 @@ def read_wav(content: bytes, options: Options, notes: list[str]) -> Recording:
     """The samples as fractions of full scale, from -1 to 1."""
     from scipy.io import wavfile
 
-    container, bits = _mended(content, notes)
+    container, bits = _repaired_container(content, notes)
     try:
         with warnings.catch_warnings(action="ignore", category=wavfile.WavFileWarning):
             stated_rate, stored = wavfile.read(io.BytesIO(container))
@@ -43,7 +43,7 @@ def read_wav(content: bytes, options: Options, notes: list[str]) -> Recording:
     return Recording(np.arange(len(values)) / rate, values, channels, details=details)
 
 
-def _mended(content: bytes, notes: list[str]) -> tuple[bytes, int]:
+def _repaired_container(content: bytes, notes: list[str]) -> tuple[bytes, int]:
     """A container with only the format and the whole frames that are really there, and the bits a sample."""
     order = ">" if content.startswith(b"RIFX") else "<"
     chunks = _chunks(content, order)

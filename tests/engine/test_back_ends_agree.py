@@ -206,8 +206,10 @@ def test_a_folded_loss_has_the_same_gradient_in_one_pass_as_in_two(target, steps
         parts = {"loss": [state["sums"]], "state": [state["x"]], "both": list(state.values())}[target]
         return state, torch.autograd.grad(loss(parts), [gain, start])
 
-    chosen, lone_sum = [], runner.lone_sum
-    monkeypatch.setattr(runner, "lone_sum", lambda *a: chosen.append(lone_sum(*a)) or chosen[-1])
+    chosen, scalar_accumulator = [], runner.scalar_accumulator
+    monkeypatch.setattr(
+        runner, "scalar_accumulator", lambda *a: chosen.append(scalar_accumulator(*a)) or chosen[-1]
+    )
     in_one_pass = gradients()
     assert chosen == [(1, 1)]
     assert all(gradient.isfinite().all() for gradient in in_one_pass[1])

@@ -27,7 +27,9 @@ def target_name() -> str:
 def vector_bytes() -> int:
     """The width of this processor's SIMD registers: AVX-512, AVX, or SSE and NEON."""
     features = _processor()[1].split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+    if "+avx512f" in features:
+        return 64
+    return 32 if "+avx" in features else 16
 
 
 def _machine() -> llvm.TargetMachine:

@@ -1,6 +1,7 @@
 """A compiled kernel: finding or building it, and launching it on threads."""
 
 import logging
+import math
 import struct
 import threading
 from collections import OrderedDict
@@ -35,7 +36,7 @@ class Kernel:
         """Run on `arrays`, each (*batch or ones, time or 1, elements), in the order it was built for."""
         offsets = [_run_offsets(array, batch) for array in arrays]
         runs = len(offsets[0])
-        blocks = -(-runs // self._lanes)
+        blocks = math.ceil(runs / self._lanes)
         worthwhile = blocks * steps * (self._flops + _LOOP_OPERATIONS) // _WORK_WORTH_A_THREAD
         count = max(1, min(torch.get_num_threads(), blocks, worthwhile))
         scratch = np.empty(count * self._scratch_bytes + driver.ALIGNMENT, dtype=np.uint8)

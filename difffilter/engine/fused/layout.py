@@ -25,7 +25,8 @@ class Layout:
         return kernel.lanes_for(math.prod(self.batch), self.dtype)
 
     def checkpoints(self, slots: int) -> Tensor:
-        blocks, chunks = -(-math.prod(self.batch) // self.lanes), -(-self.steps // CHUNK)
+        blocks = math.ceil(math.prod(self.batch) / self.lanes)
+        chunks = math.ceil(self.steps / CHUNK)
         return allocate((blocks, chunks, slots, self.lanes), self.dtype)
 
     def launch(

@@ -83,7 +83,7 @@ class StateSlots:
         return [state[i] for i in self.elements], [next_state[i] for i in self.elements]
 
 
-class Portion(NamedTuple):
+class StepPart(NamedTuple):
     """What a forward kernel does of a step."""
 
     slots: list[int]  # of the state, which it advances
@@ -91,8 +91,8 @@ class Portion(NamedTuple):
     given: list[Node]  # which it reads after the inputs, and does not compute
 
 
-def whole_step(program: Program, carried: StateSlots) -> Portion:
-    return Portion(list(range(len(carried.elements))), flat(program.outputs), [])
+def whole_step(program: Program, carried: StateSlots) -> StepPart:
+    return StepPart(list(range(len(carried.elements))), flat(program.outputs), [])
 
 
 def fused_products(computed: Sequence[Node], results: Iterable[Node]) -> dict[Node, Node]:
@@ -134,15 +134,15 @@ def _with_invariants_hoisted(
     )
 
 
-def forward_routines(program: Program, carried: StateSlots, portion: Portion) -> Routines:
+def forward_routines(program: Program, carried: StateSlots, part: StepPart) -> Routines:
     state, next_state = carried.nodes(program)
-    inputs, results = flat(program.inputs) + portion.given, next_state + flat(program.outputs)
+    inputs, results = flat(program.inputs) + part.given, next_state + flat(program.outputs)
     step = Routine(
         _places("state", state) | _places("input", inputs),
-        {("next", slot): next_state[slot] for slot in portion.slots} | _stores("output", portion.outputs),
+        {("next", slot): next_state[slot] for slot in part.slots} | _stores("output", part.outputs),
         fused_products(needed(results), results),
     )
-    slots = {"state": len(state), "input": len(inputs), "output": len(portion.outputs)}
+    slots = {"state": len(state), "input": len(inputs), "output": len(part.outputs)}
     return _with_invariants_hoisted({"step": step}, slots, flat(program.constants))
 
 
@@ -159,7 +159,7 @@ def _influenced(
 
 
 @functools.lru_cache(maxsize=128)
-def lone_sum(
+def scalar_accumulator(
     program: Program, carried: StateSlots, constants: tuple[bool, ...], start: tuple[bool, ...]
 ) -> tuple[int, int] | None:
     """The state tensor and its element that hold the step's only differentiable running sum, if it has one.

@@ -19,7 +19,7 @@ from difffilter.engine.fused.routines import (
     Wanted,
     backward_routines,
     forward_routines,
-    lone_sum,
+    scalar_accumulator,
     whole_step,
 )
 from difffilter.engine.job import Job, Tensors
@@ -78,12 +78,13 @@ class _Call:
         self.wanted = constants, state, inputs = self._by_role(self.needs)
         self.loss = None  # where the state holds a loss whose gradient is taken in the forward pass
         if any(self.needs) and not any(inputs) and not program.outputs and layout.steps <= ONE_PASS_STEPS:
-            self.loss = lone_sum(program, self.slots, constants, state)
+            self.loss = scalar_accumulator(program, self.slots, constants, state)
 
     def forward(self, tensors: Tensors) -> tuple[tuple[Tensor, ...], list[Tensor | None]]:
         program, slots, layout = self.program, self.slots, self.layout
         constants, state, inputs = self._by_role(tensors)
-        packed, start = layout.pack(constants), layout.pack(state)[..., slots.elements]
+        packed = layout.pack(constants)
+        start = layout.pack(state)[..., slots.elements]
         series = [layout.as_series(tensor) for tensor in inputs]
         final = layout.new(1, len(slots.elements))
         outputs = [layout.new(layout.steps, *nodes.shape) for nodes in program.outputs]
@@ -166,19 +167,20 @@ class _Call:
         if shared is None or any(tensor.sum().isnan() for tensor in arrays["input"]):
             return False
         one_run = dataclasses.replace(layout, batch=(1,) * len(layout.batch))
-        handed, led = (
-            one_run.new(layout.steps, len(shared.leader.outputs)),
-            one_run.new(1, len(slots.elements)),
-        )
-        name, build = f"{program.digest} {common}", functools.partial(forward_routines, program, slots)
+        handed = one_run.new(layout.steps, len(shared.leader.outputs))
+        leader_final = one_run.new(1, len(slots.elements))
+        name = f"{program.digest} {common}"
+        build = functools.partial(forward_routines, program, slots)
         one_run.launch(
-            f"{name} leader", lambda: build(shared.leader), arrays | {"final": [led], "output": [handed]}
+            f"{name} leader",
+            lambda: build(shared.leader),
+            arrays | {"final": [leader_final], "output": [handed]},
         )
         layout.launch(
             f"{name} follower", lambda: build(shared.follower), arrays | {"input": [*arrays["input"], handed]}
         )
         common_slots = sorted(set(shared.leader.slots) - set(shared.follower.slots))
-        arrays["final"][0][..., common_slots] = led[..., common_slots]
+        arrays["final"][0][..., common_slots] = leader_final[..., common_slots]
         return True
 
     def _unit_seed(self, tensor: int, element: int) -> list[Tensor | None]:
@@ -200,7 +202,8 @@ class _Call:
         """
         program, slots, layout = self.program, self.slots, self.layout
         supplied = (tuple(bar is not None for bar in bars) for bars in (final_bars, output_bars))
-        wanted, one_pass = Wanted(*self.wanted, *supplied), checkpoints is None
+        wanted = Wanted(*self.wanted, *supplied)
+        one_pass = checkpoints is None
         zeros, ones = arrays["constant"][0].new_zeros, (1,) * len(layout.batch)
         pairs = zip(final_bars, program.state, strict=True)
         final_bar = layout.pack([zeros(ones + nodes.shape) if bar is None else bar for bar, nodes in pairs])

@@ -7,7 +7,7 @@ A following kernel takes them as one more input. Both round exactly as the whole
 import functools
 from typing import NamedTuple
 
-from difffilter.engine.fused.routines import Portion, StateSlots, fused_products, whole_step
+from difffilter.engine.fused.routines import StateSlots, StepPart, fused_products, whole_step
 from difffilter.engine.scalar.graph import Node, Varies, needed
 from difffilter.engine.scalar.program import Program, flat
 
@@ -24,8 +24,8 @@ class Common(NamedTuple):
 
 
 class Sharing(NamedTuple):
-    leader: Portion
-    follower: Portion
+    leader: StepPart
+    follower: StepPart
 
 
 @functools.lru_cache(maxsize=128)
@@ -71,4 +71,4 @@ def share(program: Program, slots: StateSlots, common: Common) -> Sharing | None
     ]
     if 2 * (len(computed) + _COST_OF_HANDING_OVER * len(handed)) > len(order):
         return None
-    return Sharing(Portion(whole.slots, handed, []), Portion(own_slots, whole.outputs, handed))
+    return Sharing(StepPart(whole.slots, handed, []), StepPart(own_slots, whole.outputs, handed))

@@ -98,7 +98,8 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
             return known, captured
         disk_key = f"{torch.__version__} {key}"
         if text := disk_cache.read(disk_key):
-            _remember(key, program := Program.from_text(text))
+            program = Program.from_text(text)
+            _remember(key, program)
             return program, captured
         try:
             program, captured, reusable = _trace(job, limit, key)

@@ -88,10 +88,12 @@ class Recording:
 
     def outside(self) -> dict[int, Tensor]:
         """Every other tensor that the operations read, by the id of the tensor that was recorded."""
-        made = {
-            id(t) for t in (*self.arguments, *(t for op in self.operations for t in tensors_in(op.result)))
-        }
-        read = (*(t for op in self.operations for t in op.reads), *self.results)
+        made = {id(t) for t in self.arguments}
+        read: list[Tensor] = []
+        for op in self.operations:
+            made.update(id(t) for t in tensors_in(op.result))
+            read.extend(op.reads)
+        read.extend(self.results)
         return {id(t): self.known.get(id(t), t) for t in read if id(t) not in made}
 
     def tape(self) -> Tape:
