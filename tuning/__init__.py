@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from difffilter._lazy import lazy_attributes
+from difffilter._lab import lazy_attributes
 
 if TYPE_CHECKING:
     from tuning.evidence.bound import cramer_rao_bound as cramer_rao_bound
     from tuning.evidence.evaluation import Comparison as Comparison
     from tuning.evidence.evaluation import Evaluation as Evaluation
     from tuning.evidence.evaluation import evaluate as evaluate
-    from tuning.evidence.outcome import Tuned as Tuned
-    from tuning.evidence.swept import Swept as Swept
+    from tuning.evidence.tuned import Tuned as Tuned
     from tuning.objective.intervals import Interval as Interval
     from tuning.objective.losses import Loss as Loss
     from tuning.objective.losses import loss_of as loss_of
+    from tuning.reports.swept import Swept as Swept
     from tuning.sweeping import sweep as sweep
     from tuning.tuner import tune as tune
 
@@ -25,8 +25,8 @@ _HOMES = {
     "Interval": "objective.intervals",
     "Loss": "objective.losses",
     "loss_of": "objective.losses",
-    "Tuned": "evidence.outcome",
-    "Swept": "evidence.swept",
+    "Tuned": "evidence.tuned",
+    "Swept": "reports.swept",
     "sweep": "sweeping",
     "tune": "tuner",
 }

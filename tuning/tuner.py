@@ -1,34 +1,26 @@
 """`tune`: optimise, choose on validation runs, judge on unseen runs, and write it all down."""
 
 import dataclasses
-import json
-import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-from difffilter import Filter, InputError, Runs, save
-from difffilter._files import write_text
+from difffilter import Filter, Runs
 from tuning.data.models import SystemLike, system_and_filter
-from tuning.data.sources import TEST, TRAIN, VALIDATION, Part, scenario_or_data, source_of
-from tuning.evidence import trust
+from tuning.data.sources import TEST, TRAIN, VALIDATION, scenario_or_data, source_of
 from tuning.evidence.evaluation import default_test_runs
-from tuning.evidence.outcome import Tuned, summary_of
-from tuning.evidence.traces import traces_of
+from tuning.evidence.tuned import Tuned, assess
 from tuning.jobs.cluster import open_pool
 from tuning.jobs.folder import TUNE_FILES, Folder
 from tuning.jobs.progress import progress_bar
 from tuning.jobs.provenance import provenance
-from tuning.jobs.session import Session
-from tuning.methods.choice import Method
+from tuning.jobs.tuning_job import TuningJob
+from tuning.methods.method import Method
 from tuning.objective.losses import LossLike
-from tuning.objective.panel import failed_and_all
-from tuning.objective.problem import Problem, check_counts, checked_device, nothing_to_score
-
-ADAM_SHARE = 4  # Adam draws fresh runs at each step, so a quarter as many will do
+from tuning.objective.problem import Problem, check_counts, checked_device
+from tuning.reports.tuning_files import write_tuning
 
 
 def tune(
@@ -86,74 +78,23 @@ def tune(
     origin = scenario_or_data(scenario, data)
     source = source_of(system, origin, options, seed, checked_device(device), divided=True)
     problem = Problem(system, flt, source, loss, [freeze] if isinstance(freeze, str) else freeze or ())
-    moved = plan.reach(problem)
-    usual = max(system.tuning_runs // ADAM_SHARE, 8) if method == "adam" else system.tuning_runs
-    training, validation = (
-        source.part(TRAIN, runs or usual),
-        source.part(VALIDATION, runs or system.tuning_runs),
-    )
+    moved = plan.movable(problem)
+    training = source.part(TRAIN, runs or plan.default_training_runs(problem))
+    validation = source.part(VALIDATION, runs or system.tuning_runs)
     test = source.part(TEST, test_runs or default_test_runs(problem))
     plan = plan.completed(training.size * problem.steps)
-    settings = {
-        "filter": name,
-        **problem.settings(),
-        **dataclasses.asdict(plan),
-        "tuned": [label for label, moves in zip(problem.space.labels, moved, strict=True) if moves],
-        "runs": training.size,
-        "seed": seed,
-    }
+    settings = {"filter": name, **problem.settings(), **plan.settings(problem)}
+    settings |= {"runs": training.size, "seed": seed}
+
     with progress_bar(progress) as bar, open_pool(workers, scheduler) as pool:
         with folder.journal(settings, [problem]) as journal:
-            session = Session(problem, training, validation, seed, journal, pool, bar)
-            _check_start(session)
-            study, front = plan.run(session, folder.path and folder.path / "study.log")
+            job = TuningJob(problem, training, validation, seed, journal, pool, bar)
+            job.check_start()
+            study, front = plan.run(job, folder.path and folder.path / "study.log")
             settings |= {"tested_on": source.describe(test), "device": str(device)}
-            result = _judged(session, test, moved, settings)
+            result = assess(job, test, moved, settings)
             result = dataclasses.replace(result, study=study, front=[p for p, _ in front], folder=folder.path)
             if folder.path:
-                _write(folder.path, result, session, test, {p.trial: point for p, point in front}, record)
-        problem.space.move_to(session.best)
+                write_tuning(folder.path, result, job, test, front, record)
+        problem.space.move_to(job.best)
     return result
-
-
-def _check_start(session: Session) -> None:
-    """An infinite cost with no diverged run cannot be mended by tuning."""
-    if math.isinf(session.best_cost):
-        problem = session.problem
-        sums = problem.tally(problem.training, problem.space.start[None], session.validation)
-        if not failed_and_all(sums.sum(dim=(0, 1)))[0]:
-            raise nothing_to_score()
-
-
-def _judged(session: Session, test: Part, moved: np.ndarray, settings: dict[str, Any]) -> Tuned:
-    problem = session.problem
-    if math.isinf(session.best_cost):
-        raise InputError(
-            "Every run diverges, with the starting values and with all that were tried. Check the model, x0 "
-            "and P0, and look for infinite values in the measurements."
-        )
-    session.progress("Testing on unseen runs", 0, 1, "")
-    comparisons = {problem.source.name: trust.compare(session, problem, test.size)}
-    others, skipped = trust.other_scenarios(session, problem.system.tuning_runs)
-    comparisons |= others
-    values = trust.values_of(session, moved)
-    warnings = trust.flaws_of_setup(session) + trust.warnings_about(comparisons, values, problem.scoring.name)
-    warnings += skipped
-    units, bound = problem.scoring.units, trust.least_errors(problem)
-    return Tuned(problem.filter, comparisons, values, warnings, session.history, settings, units, bound)
-
-
-def _write(
-    path: Path, result: Tuned, session: Session, test: Part, front: dict[int, np.ndarray], record: dict
-) -> None:
-    space = session.problem.space
-    files = {f"front/trial-{trial}.json": point for trial, point in front.items()}
-    for file, point in {"params.json": session.best, **files}.items():
-        with space.at(torch.tensor(point)):
-            save(result.filter, path / file)
-    write_text(path / "summary.json", json.dumps(summary_of(result, record), indent=2, default=repr) + "\n")
-    session.progress("Writing the report", 0, 1, "")
-
-    from tuning.reports.report import report_of  # loads Matplotlib
-
-    write_text(path / "report.html", report_of(result, traces_of(session, test), record))

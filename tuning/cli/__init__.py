@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from difffilter._version import __version__
-from difffilter.errors import CompileError, InputError
+from difffilter import CompileError, InputError, __version__
 from tuning.cli.export import export
+from tuning.cli.flag_groups import with_flag_groups
 from tuning.cli.inspect import inspect
 from tuning.cli.listing import list_systems
 from tuning.cli.pst import pst
@@ -27,12 +27,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("list")(list_systems)
-app.command()(tune)
-app.command()(sweep)
-app.command()(run)
-app.command()(inspect)
-app.command()(pst)
-app.command()(export)
+for _command in (tune, sweep, run, inspect, pst, export):
+    app.command()(with_flag_groups(_command))
 
 
 def _show_version(asked: bool) -> None:

@@ -1,51 +1,16 @@
-"""The options that `tune` and `sweep` share, and the reading of their text."""
+"""From the text of flags to numbers, axes and filters."""
 
 import math
-import shlex
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-import typer
-
-from difffilter.errors import InputError
+from difffilter import InputError
 
 if TYPE_CHECKING:
     from difffilter import Filter, System
-    from tuning.objective.losses import Loss
 
-
-def option(flag: str, metavar: str | None, help: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=help, show_default=False)
-
-
-SystemName = Annotated[
-    str, typer.Argument(metavar="SYSTEM", help="A name from `difffilter list`, or my_model.py:name.")
-]
-Scenario = Annotated[str | None, option("--scenario", "NAME", "What to simulate; see `difffilter list`.")]
-Options = Annotated[list[str] | None, option("--option", "NAME=VALUE", "Set an option of the scenario.")]
-Plant = Annotated[list[str] | None, option("--plant", "NAME=VALUE", "Set a constant of the plant.")]
-Values = Annotated[list[str] | None, option("--set", "NAME=VALUE", "Replace a baseline value of the filter.")]
-Params = Annotated[Path | None, option("--params", "FILE", "Take the baseline values from a params.json.")]
-Data = Annotated[Path | None, option("--data", "FILE", "Use a recording in place of a scenario.")]
-Truth = Annotated[
-    str | None, option("--truth", "A,B", "Channels that hold the truth of your model's first states.")
-]
-Inputs = Annotated[str | None, option("--inputs", "A,B", "Channels that are your model's inputs u.")]
-LossName = Annotated[str | None, option("--loss", "NAME", "rmse, mae, nll, nees, nis or my_model.py:name.")]
-Weights = Annotated[
-    str | None, option("--weights", "NAME=W,...", "Of the quantities, or W,W,... of the states.")
-]
-Window = Annotated[str | None, option("--window", "FIRST:STOP", "The samples that are scored.")]
-Seed = Annotated[int, option("--seed", "N", "The same seed gives the same result. Default: 0.")]
-Out = Annotated[Path | None, option("--out", "DIR", "Where to write; by default a new folder in results/.")]
-Resume = Annotated[bool, option("--resume", None, "Go on with an interrupted job.")]
-Overwrite = Annotated[bool, option("--overwrite", None, "Replace earlier results in --out.")]
-Workers = Annotated[int | None, option("--workers", "N", "Start a local Dask cluster.")]
-Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Join a Dask cluster.")]
-Device = Annotated[str, option("--device", "NAME", "The torch device. Default: cpu.")]
 
 LOG_RANGE = 100  # a positive range at least this wide is spaced by ratios
 
@@ -61,7 +26,7 @@ def number(text: str) -> float:
     return int(text) if text.strip().lstrip("+-").isdecimal() else value
 
 
-def _named(flag: str, texts: Sequence[str] | None) -> dict[str, str]:
+def named_texts(flag: str, texts: Sequence[str] | None) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in texts or ():
         name, _, value = (part.strip() for part in text.partition("="))
@@ -79,11 +44,11 @@ def assignments(flag: str, texts: Sequence[str] | None) -> dict[str, Any]:
             return {"true": True, "false": False}.get(text.lower(), text)
         return [number(part) for part in text.rstrip(",").split(",")] if "," in text else number(text)
 
-    return {name: value(text) for name, text in _named(flag, texts).items()}
+    return {name: value(text) for name, text in named_texts(flag, texts).items()}
 
 
 def axes(texts: Sequence[str]) -> dict[str, list[float]]:
-    return {name: _axis(text) for name, text in _named("--vary", texts).items()}
+    return {name: _axis(text) for name, text in named_texts("--vary", texts).items()}
 
 
 def _axis(text: str) -> list[float]:
@@ -106,30 +71,12 @@ def _axis(text: str) -> list[float]:
     return [number(f"{value:.12g}") for value in space(low, high, count)]
 
 
-def chosen_loss(name: str | None, weights: str | None, window: str | None) -> "Loss":
-    from tuning.data.models import find_object
-    from tuning.objective.losses import Loss
-
-    given: dict[str, Any] = {}
-    if weights is not None:
-        parts = weights.split(",")
-        named = {key: number(w) for key, w in _named("--weights", parts).items()} if "=" in weights else None
-        given["weights"] = named or [number(part) for part in parts]
-    if window is not None:
-        first, colon, stop = window.partition(":")
-        if not colon or not all(end.isdecimal() for end in (first, stop) if end):
-            raise InputError(f"Cannot use --window {window!r}; expected samples, as in 120:1200 or 900:.")
-        given["window"] = int(first or 0), int(stop) if stop else None
-    kind = find_object(name) if name and ":" in name else name
-    return Loss(**{**vars(kind), **given}) if isinstance(kind, Loss) else Loss(kind, **given)
-
-
 def chosen_filters(
     system: "System", names: Sequence[str | None], params: Path | None, values: Sequence[str] | None
 ) -> dict[str, "Filter"]:
     """By name, with the values of --params and --set."""
     from difffilter import load
-    from difffilter.storage import saved_origin
+    from difffilter._lab import saved_origin
 
     saved = saved_origin(params).filter if params else None
     saved = saved if saved in system.filters else None
@@ -144,37 +91,15 @@ def chosen_filters(
 
 def _set(flt: "Filter", filter_name: str, texts: Sequence[str] | None) -> None:
     from difffilter import tunables
-    from difffilter.modelling.system import assign
+    from difffilter._lab import assign
 
     for (name, value), text in zip(assignments("--set", texts).items(), texts or (), strict=True):
         try:
             assign(flt, {name: value})
         except InputError as error:
             labels = tunables(flt)[name].labels(name) if name in tunables(flt) else []
-            hint = f" Set its entries one by one: {', '.join(labels)}." * (len(labels) > 1)
+            hint = f" Set its entries one by one: {', '.join(labels)}." if len(labels) > 1 else ""
             raise InputError(f"Cannot use --set {text} on {filter_name}: {error}{hint}") from None
-
-
-@contextmanager
-def job(name: str, system: str, out: Path | None, resume: bool) -> Iterator[Path]:
-    """The folder to write to. After Ctrl-C it says how to go on."""
-    from tuning.jobs.folder import JOURNAL, chosen_folder
-    from tuning.jobs.provenance import command_line
-
-    words = [word for word in sys.argv[1:] if word not in ("--resume", "--overwrite")]
-    with chosen_folder(out, name, system, resume) as folder:
-        token = command_line.set(shlex.join(["difffilter", *words]))
-        try:
-            yield folder
-        except KeyboardInterrupt:
-            if (folder / JOURNAL).exists():
-                again = shlex.join(
-                    ["difffilter", *words, *([] if out else ["--out", str(folder)]), "--resume"]
-                )
-                print(f"\nInterrupted. To go on from here: {again}", file=sys.stderr)
-            raise typer.Exit(130) from None
-        finally:
-            command_line.reset(token)
 
 
 @contextmanager

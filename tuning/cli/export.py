@@ -33,7 +33,7 @@ def export(
 ) -> None:
     """Write a tuned filter as one C99 source and header."""
     import difffilter as df
-    from difffilter.storage import saved_origin
+    from difffilter._lab import saved_origin
     from tuning.data.models import find_system
 
     origin, own = saved_origin(params), None

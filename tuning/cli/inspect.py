@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from difffilter.errors import DifffilterWarning
+from difffilter import DifffilterWarning
 from tuning.cli import reading
 from tuning.cli.aligned import print_aligned
 
 if TYPE_CHECKING:
-    from difffilter.recordings import Recording
+    from difffilter import Recording
 
 _MOST_GAPS_LISTED = 10
 
@@ -17,23 +17,18 @@ _MOST_GAPS_LISTED = 10
 def inspect(
     file: reading.RecordingFile,
     channels: reading.Channels = None,
-    rate: reading.Rate = None,
-    encoding: reading.Encoding = None,
-    separator: reading.Separator = None,
-    decimal: reading.Decimal = None,
-    time_unit: reading.TimeUnit = None,
-    date_order: reading.DateOrder = None,
-    cfg: reading.Cfg = None,
+    *,
+    reader: reading.ReaderFlags,
 ) -> None:
     """Show a recording's channels, rate, gaps and warnings."""
-    from difffilter.recordings import survey
+    from difffilter._lab import channel_numbers
 
     with warnings.catch_warnings(action="ignore", category=DifffilterWarning):  # they end the report
-        recording = reading.read(file, rate, encoding, separator, decimal, time_unit, date_order, cfg)
+        recording = reader.read(file)
     shown = recording if channels is None else recording.select(channels)
     print_aligned([[f"{key}:", text] for key, text in _facts(shown)])
     print()
-    print_aligned(_channel_rows(shown, survey.channel_numbers(recording, shown)))
+    print_aligned(_channel_rows(shown, channel_numbers(recording, shown)))
     if recording.warnings:
         print()
     for warning in recording.warnings:
@@ -43,9 +38,7 @@ def inspect(
 def _facts(recording: "Recording") -> Iterator[tuple[str, str]]:
     import numpy as np
 
-    from difffilter.recordings import survey
-    from difffilter.recordings.mains import mains_frequency
-    from difffilter.recordings.timing import gap_mask
+    from difffilter._lab import gap_mask, mains_frequency, voltage_columns
 
     yield from recording.details.items()
     yield "Samples", str(len(recording.time))
@@ -55,9 +48,7 @@ def _facts(recording: "Recording") -> Iterator[tuple[str, str]]:
     uneven = f" (uneven: {1 / steps.max():.6g} to {1 / steps.min():.6g} Hz)"
     yield "Rate", f"{recording.rate:.10g} Hz" + (uneven if np.ptp(steps) > 1e-3 * steps.min() else "")
     stated = recording.nominal_frequency
-    found = mains_frequency(
-        recording.time, recording.values[:, survey.voltage_columns(recording) or slice(8)]
-    )
+    found = mains_frequency(recording.time, recording.values[:, voltage_columns(recording) or slice(8)])
     header = f"{stated:g} Hz in the header, " if stated else ""
     yield "Mains", header + (f"{found:g} Hz in the waveform" if found else "no 50 or 60 Hz in the waveform")
     gaps = [f"{start:.7g} to {stop:.7g} s" for start, stop in recording.gaps[:_MOST_GAPS_LISTED]]
@@ -68,14 +59,14 @@ def _facts(recording: "Recording") -> Iterator[tuple[str, str]]:
 def _channel_rows(recording: "Recording", numbers: list[int]) -> list[list[str]]:
     import numpy as np
 
-    from difffilter.recordings import survey
+    from difffilter._lab import rms
 
     rows = [["#", "Name", "Unit", "Phase", "Side", "Ratio", "Min", "Max", "RMS", "Missing"]]
     for number, channel, values in zip(numbers, recording.channels, recording.values.T, strict=True):
         known = values[np.isfinite(values)]
         figures = ["-"] * 3
         if len(known):
-            figures = [f"{figure:.6g}" for figure in (known.min(), known.max(), survey.rms(known))]
+            figures = [f"{figure:.6g}" for figure in (known.min(), known.max(), rms(known))]
         ratio = f"{channel.ratio:.6g}" if channel.ratio else ""
         described = [channel.name, channel.unit, channel.phase, channel.side, ratio]
         rows.append([str(number), *described, *figures, str(len(values) - len(known))])

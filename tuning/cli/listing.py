@@ -38,7 +38,7 @@ def list_systems(
 
 
 def _outline(system: "System") -> None:
-    swept = f" (sweeps default to {system.sweep_scenario})" * bool(system.sweep_scenario)
+    swept = f" (sweeps default to {system.sweep_scenario})" if system.sweep_scenario else ""
     scenarios = ", ".join(system.scenarios) + swept
     print(f"{system.name}: {system.description}" if system.description else system.name)
     print_aligned([["  filters", ", ".join(system.filters)], ["  scenarios", scenarios]])
@@ -54,9 +54,13 @@ def _details(system: "System") -> None:
         values, low, high = (space.natural(point) for point in (space.start, space.lower, space.upper))
         rows = []
         for i, label in enumerate(space.labels):
-            reach = "frozen" if not space.free[i] else "" if space.smooth[i] else "search only"
+            remark = ""
+            if not space.free[i]:
+                remark = "frozen"
+            elif not space.smooth[i]:
+                remark = "search only"
             bounds = f"{low[label]:.3g} to {high[label]:.3g}"
-            rows.append([f"  {label}", f"{values[label]:.4g}", space.owners[i].unit, bounds, reach])
+            rows.append([f"  {label}", f"{values[label]:.4g}", space.owners[i].unit, bounds, remark])
         print_aligned(rows or [["  no tunables"]])
     if system.scenarios:
         print("\nScenarios (--option NAME=VALUE, --vary)")

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from difffilter._files import atomic_path, spreadsheet_text
-from difffilter.errors import InputError
+from difffilter import InputError
+from difffilter._lab import atomic_path, spreadsheet_text
 from tuning.cli import reading
 from tuning.cli.aligned import print_aligned
 
 if TYPE_CHECKING:
-    from difffilter.flickermeter import Flicker
-    from difffilter.recordings import Recording
+    from difffilter import Flicker, Recording
 
 # Neutral and residual voltages are far smaller than the phase voltages beside them.
 _LEAST_SHARE_OF_LARGEST = 0.2
@@ -34,24 +33,19 @@ def pst(
         typer.Option(metavar="SECONDS", help="Wait before the first Pst. Default: spare time, up to 120."),
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write Pinst to this CSV file.")] = None,
-    rate: reading.Rate = None,
-    encoding: reading.Encoding = None,
-    separator: reading.Separator = None,
-    decimal: reading.Decimal = None,
-    time_unit: reading.TimeUnit = None,
-    date_order: reading.DateOrder = None,
-    cfg: reading.Cfg = None,
+    *,
+    reader: reading.ReaderFlags,
 ) -> None:
     """Measure flicker (Pinst, Pst, Plt) by IEC 61000-4-15."""
-    from difffilter.flickermeter import measure_flicker
-    from difffilter.recordings import survey
+    from difffilter import measure_flicker
+    from difffilter._lab import channel_numbers, doubts_as_voltages
 
     if out is not None and (out.suffix.lower() != ".csv" or (out.exists() and out.samefile(file))):
         raise InputError("Give --out the name of a .csv file other than the recording.")
-    recording = reading.read(file, rate, encoding, separator, decimal, time_unit, date_order, cfg)
+    recording = reader.read(file)
     chosen = _phase_voltages(recording) if channels is None else recording.select(channels)
     results = []
-    for number, name in zip(survey.channel_numbers(recording, chosen), chosen.names, strict=True):
+    for number, name in zip(channel_numbers(recording, chosen), chosen.names, strict=True):
         with warnings.catch_warnings(record=True, action="always") as notes:
             try:
                 flicker = measure_flicker(
@@ -61,7 +55,7 @@ def pst(
                 raise InputError(f"Channel {number} ({name}): {error}") from None
         print(f"Channel {number} ({name}): {flicker.frequency} Hz mains, {flicker.lamp} V lamp")
         print_aligned(_figures(flicker))
-        for doubt in survey.doubts_as_voltages(recording.select(number)):
+        for doubt in doubts_as_voltages(recording.select(number)):
             print(f"  Note: {doubt}")
         for note in notes:
             print(f"  Note: {note.message}")
@@ -73,15 +67,13 @@ def pst(
 
 def _phase_voltages(recording: "Recording") -> "Recording":
     """The only channel, or those in volts that carry mains and are not neutrals."""
-    from difffilter.recordings import survey
-    from difffilter.recordings.mains import mains_frequency
-    from difffilter.recordings.recording import list_channels
+    from difffilter._lab import list_channels, mains_frequency, rms, voltage_columns
 
     if len(recording.channels) == 1:
         return recording
     sizes = {
-        column: survey.rms(recording.values[:, column]) * (1e3 if recording.units[column][0] in "kK" else 1)
-        for column in survey.voltage_columns(recording)
+        column: rms(recording.values[:, column]) * (1e3 if recording.units[column][0] in "kK" else 1)
+        for column in voltage_columns(recording)
         if mains_frequency(recording.time, recording.values[:, column])
     }
     if not sizes:

@@ -4,12 +4,13 @@ import csv
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from difffilter._files import atomic_path, spreadsheet_text
-from difffilter.errors import InputError
-from tuning.cli import arguments as shared
+from difffilter import InputError
+from difffilter._lab import atomic_path, spreadsheet_text
 from tuning.cli import reading
 from tuning.cli.aligned import print_aligned
-from tuning.cli.arguments import option
+from tuning.cli.arguments import assignments, faults_explained
+from tuning.cli.flag_groups import option
+from tuning.cli.shared_flags import Plant, SystemName
 
 if TYPE_CHECKING:
     from difffilter import Estimates
@@ -18,7 +19,7 @@ _ROWS_AT_ONCE = 20_000
 
 
 def run(
-    system: shared.SystemName,
+    system: SystemName,
     file: reading.RecordingFile,
     channels: reading.Channels = None,
     params: Annotated[Path | None, option("--params", "FILE", "A params.json from tuning.")] = None,
@@ -34,28 +35,23 @@ def run(
     base: Annotated[
         float | None, option("--base", "VOLTS", "RMS voltage of one per unit; by default from the waveform.")
     ] = None,
-    plant: shared.Plant = None,
-    rate: reading.Rate = None,
-    encoding: reading.Encoding = None,
-    separator: reading.Separator = None,
-    decimal: reading.Decimal = None,
-    time_unit: reading.TimeUnit = None,
-    date_order: reading.DateOrder = None,
-    cfg: reading.Cfg = None,
+    plant: Plant = None,
+    *,
+    reader: reading.ReaderFlags,
 ) -> None:
     """Run a filter on a recording, and write its estimates as a CSV file and a plot."""
     table = out or Path("results") / f"{file.stem}-estimates.csv"
     picture = table.with_suffix(".png") if table.name else table
-    _check_outputs(table, picture, [file, cfg, params])
-    recording = reading.read(file, rate, encoding, separator, decimal, time_unit, date_order, cfg)
+    _check_outputs(table, picture, [file, reader.cfg, params])
+    recording = reader.read(file)
 
     from difffilter import estimate
-    from difffilter.estimation.preparation import takes_waveform
+    from difffilter._lab import takes_waveform
     from tuning.cli.run_plot import plot_estimates
     from tuning.data.models import find_system
 
-    with shared.faults_explained():
-        constants = shared.assignments("--plant", plant)
+    with faults_explained():
+        constants = assignments("--plant", plant)
         model = find_system(system, **constants)
         if nominal is None and takes_waveform(model, filter):
             nominal = constants.get("nominal")

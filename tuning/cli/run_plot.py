@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from difffilter import Estimates
-from tuning.reports.drawing import BLUE, ORANGE, literal, panels, with_unit
+from tuning.reports.plot_style import BLUE, ORANGE, literal, panels, with_unit
 
 _BINS = 2000  # a longer series is drawn as the lowest and highest value in each of this many bins
 _MOST_PANELS = 12

@@ -2,74 +2,47 @@
 
 from typing import Annotated
 
-from tuning.cli import arguments as shared
-from tuning.cli import reading
 from tuning.cli.aligned import print_aligned
-from tuning.cli.arguments import option
+from tuning.cli.arguments import assignments, axes, chosen_filters, faults_explained
+from tuning.cli.flag_groups import option
+from tuning.cli.reading import ReaderFlags
+from tuning.cli.shared_flags import DataFlags, JobFlags, LossFlags, ModelFlags, SystemName
 
 MOST_ROWS_PRINTED = 60
 VARY = "An axis, as NAME=LOW:HIGH:COUNT or NAME=A,B,C: a tunable or a scenario's option. Give one or two."
 
 
 def sweep(
-    system: shared.SystemName,
+    system: SystemName,
     vary: Annotated[list[str], option("--vary", "NAME=RANGE", VARY)],
     filter: Annotated[str | None, option("--filter", "A,B", "By default the system's first.")] = None,
-    scenario: shared.Scenario = None,
     runs: Annotated[int | None, option("--runs", "N", "Runs at each point.")] = None,
-    seed: shared.Seed = 0,
-    out: shared.Out = None,
-    resume: shared.Resume = False,
-    overwrite: shared.Overwrite = False,
-    loss: shared.LossName = None,
-    weights: shared.Weights = None,
-    window: shared.Window = None,
-    options: shared.Options = None,
-    plant: shared.Plant = None,
-    values: shared.Values = None,
-    params: shared.Params = None,
-    workers: shared.Workers = None,
-    scheduler: shared.Scheduler = None,
-    device: shared.Device = "cpu",
-    data: shared.Data = None,
-    channels: reading.Channels = None,
-    truth: shared.Truth = None,
-    inputs: shared.Inputs = None,
-    rate: reading.Rate = None,
-    encoding: reading.Encoding = None,
-    separator: reading.Separator = None,
-    decimal: reading.Decimal = None,
-    time_unit: reading.TimeUnit = None,
-    date_order: reading.DateOrder = None,
-    cfg: reading.Cfg = None,
+    *,
+    model: ModelFlags,
+    loss: LossFlags,
+    job: JobFlags,
+    data: DataFlags,
+    reader: ReaderFlags,
 ) -> None:
     """Measure filters over a grid of one or two values."""
     import tuning
     from tuning.cli.logged import system_and_data
+    from tuning.data.sources import in_words
     from tuning.reports.tables import named, number
 
     names = [name.strip() for name in filter.split(",")] if filter else [None]
-    roles = {"y": channels, "truth": truth, "u": inputs}
-    reader = (rate, encoding, separator, decimal, time_unit, date_order, cfg)
-    with shared.faults_explained(), shared.job("sweep", system, out, resume) as folder:
-        model, logged = system_and_data(system, plant, names[0], data, roles, reader)
+    with faults_explained(), job.folder("sweep", system) as folder:
+        found, logged = system_and_data(system, model.plant, names[0], data.file, data.roles(), reader)
         result = tuning.sweep(
-            model,
-            shared.axes(vary),
-            filters=shared.chosen_filters(model, names, params, values),
-            scenario=scenario,
-            options=shared.assignments("--option", options),
+            found,
+            axes(vary),
+            filters=chosen_filters(found, names, model.params, model.values),
+            scenario=model.scenario,
+            options=assignments("--option", model.options),
             data=logged,
-            loss=shared.chosen_loss(loss, weights, window),
+            loss=loss.chosen(),
             runs=runs,
-            seed=seed,
-            out=folder,
-            resume=resume,
-            overwrite=overwrite,
-            workers=workers,
-            scheduler=scheduler,
-            device=device,
-            progress=True,
+            **job.keywords(folder),
         )
     measured = result.measures()
     titles = list(dict.fromkeys(title for measures in measured for title in measures))
@@ -79,7 +52,7 @@ def sweep(
         rows.append(
             [point.filter, *map(number, point.values.values()), *figures, str(point.evaluation.diverged)]
         )
-    print(f"{result.points[0].evaluation.runs} run(s) of {result.scenario} at each point\n")
+    print(f"{result.points[0].evaluation.runs} run(s) of {in_words(result.scenario)} at each point\n")
     print_aligned(rows[: MOST_ROWS_PRINTED + 1])
     if len(measured) > MOST_ROWS_PRINTED:
         print(f"and {len(measured) - MOST_ROWS_PRINTED} more rows")

@@ -10,8 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from difffilter import Filter, InputError, System, systems
-from difffilter.errors import unknown_name
-from difffilter.modelling.system import check_call
+from difffilter._lab import check_call, unknown_name
 
 MODULE_PREFIX = "difffilter_model_"  # of the modules made from users' files
 

@@ -7,14 +7,19 @@ from typing import Any, NamedTuple
 import torch
 
 from difffilter import InputError, Runs, System
-from difffilter.errors import unknown_name
-from difffilter.modelling.system import BLOCK, check_options
+from difffilter._lab import BLOCK, check_options, unknown_name
 
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
 SHARES = {TRAIN: (0.0, 0.6), VALIDATION: (0.6, 0.8), TEST: (0.8, 1.0)}  # of a log
 FEWEST_RUNS_TO_DIVIDE = 20  # a log with fewer is divided in time
 STRETCHES = 10  # of a log's test samples; their spread gives the intervals
 KEPT_BYTES = 400 * 2**20  # of simulated runs that are used again and again
+DATA = "the data"  # stands where the name of a scenario would
+
+
+def in_words(name: str) -> str:
+    """The name of a source, as a sentence has it."""
+    return name if name == DATA else f"the scenario `{name}`"
 
 
 class Part(NamedTuple):
@@ -38,7 +43,7 @@ class Simulated:
         return {**vars(self), "_kept": {}, "example": None}
 
     def describe(self, test: Part) -> str:
-        return f"{test.size} unseen runs of {self.name}"
+        return f"{test.size} unseen runs of {in_words(self.name)}"
 
     def part(self, stream: str, count: int, draw: int = 0) -> Part:
         """Each `draw` holds other runs."""
@@ -83,7 +88,8 @@ class Logged:
         self.in_time = len(runs) < FEWEST_RUNS_TO_DIVIDE
 
     def describe(self, test: Part) -> str:
-        return f"the held-out {'last fifth' if self.in_time else f'{test.size} runs'} of {self.name}"
+        held_out = "last fifth" if self.in_time else f"{test.size} runs"
+        return f"the held-out {held_out} of {in_words(self.name)}"
 
     def part(self, stream: str, count: int, draw: int = 0) -> Part:
         """All that the log has for this stream, whatever is asked for."""
@@ -102,7 +108,7 @@ class Logged:
                 "part can be held out."
             )
         ends = [first + (stop - first) * number // count for number in range(count + 1)]
-        return list(itertools.starmap(range, itertools.pairwise(ends)))
+        return [range(start, end) for start, end in itertools.pairwise(ends)]
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
         return self.example[part.first : part.first + part.size]
@@ -120,7 +126,7 @@ def source_of(
     divided: bool = False,
 ) -> Source:
     """From a scenario's name, or from runs that are given."""
-    name = "the data"
+    name = DATA
     if not isinstance(options, Mapping | None):
         raise InputError(f'The options are {options!r}; expected a dict, as in {{"noise": 0.02}}.')
     if scenario is None or isinstance(scenario, str):

@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 
 from difffilter import Filter, InputError, Runs, jacobian
-from difffilter.filters.base import data_series
-from difffilter.filters.plan import Outputs, Plan, Sample, State
-from difffilter.modelling.gaussian_scenario import GaussianModel
+from difffilter._lab import GaussianModel, Outputs, Plan, Sample, State, data_series
 
 FLOOR = 1e-12  # stands for a process noise of zero, relative to the state's own spread
 

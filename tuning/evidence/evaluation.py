@@ -15,8 +15,8 @@ from tuning.data.models import SystemLike, system_and_filter
 from tuning.data.sources import TEST, scenario_or_data, source_of
 from tuning.objective.intervals import Interval, chi_square_band, jackknife
 from tuning.objective.losses import LossLike
+from tuning.objective.measure_set import MeasureSet, failed_and_all
 from tuning.objective.measures import ChiSquare, Errors
-from tuning.objective.panel import Panel, failed_and_all
 from tuning.objective.problem import Problem, check_counts, checked_device, nothing_to_score
 
 MARGIN = 1.1  # many runs make the band so narrow that a harmless mismatch would fall outside it
@@ -46,7 +46,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Two filters on the same runs. Each change is tuned less baseline, paired run by run."""
+    """Two filters on the same runs. Each change is tuned minus baseline, paired run by run."""
 
     baseline: Evaluation
     tuned: Evaluation
@@ -55,45 +55,45 @@ class Comparison:
     error_changes: dict[str, Interval]
 
 
-def _statistics(panel: Panel) -> tuple[dict[str, Callable], dict[str, Callable]]:
+def _statistics(measures: MeasureSet) -> tuple[dict[str, Callable], dict[str, Callable]]:
     """Functions of the totals: the loss and the score, and each quantity's error."""
-    names = [name for name in panel.measures if name in ("loss", "score")]
-    overall: dict[str, Callable] = {name: functools.partial(panel.value, name=name) for name in names}
-    errors = panel.measures.get("score")
+    names = [name for name in measures.by_name if name in ("loss", "score")]
+    overall: dict[str, Callable] = {name: functools.partial(measures.value, name=name) for name in names}
+    errors = measures.by_name.get("score")
     if not isinstance(errors, Errors):
         return overall, {}
     return overall, {
-        quantity.name: lambda totals, q=quantity: errors.of_quantity(q, panel.part(totals, "score"))
+        quantity.name: lambda totals, q=quantity: errors.of_quantity(q, measures.columns(totals, "score"))
         for quantity in errors.quantities
     }
 
 
-def evaluation_of(panel: Panel, sums: Tensor) -> Evaluation:
+def evaluation_of(measures: MeasureSet, sums: Tensor) -> Evaluation:
     """From one point's sums, (groups, columns)."""
-    overall, errors = ({n: jackknife(f, sums) for n, f in group.items()} for group in _statistics(panel))
+    overall, errors = ({n: jackknife(f, sums) for n, f in group.items()} for group in _statistics(measures))
     diverged, runs = failed_and_all(sums.sum(dim=0))
-    nees, nis = (_consistency(panel, name, sums, runs - diverged) for name in ("nees", "nis"))
+    nees, nis = (_consistency(measures, name, sums, runs - diverged) for name in ("nees", "nis"))
     return Evaluation(runs, diverged, overall["loss"], overall.get("score"), errors, nees, nis)
 
 
-def comparison_of(panel: Panel, baseline: Tensor, tuned: Tensor) -> Comparison:
+def comparison_of(measures: MeasureSet, baseline: Tensor, tuned: Tensor) -> Comparison:
     def change(statistic: Callable[[Tensor], Tensor]) -> Interval:
         pairs = torch.stack([baseline, tuned], dim=1)
         return jackknife(lambda totals: statistic(totals).diff(dim=-1)[..., 0], pairs)
 
-    overall, errors = ({name: change(f) for name, f in group.items()} for group in _statistics(panel))
-    both = evaluation_of(panel, baseline), evaluation_of(panel, tuned)
+    overall, errors = ({name: change(f) for name, f in group.items()} for group in _statistics(measures))
+    both = evaluation_of(measures, baseline), evaluation_of(measures, tuned)
     return Comparison(*both, overall["loss"], overall.get("score"), errors)
 
 
-def _consistency(panel: Panel, name: str, sums: Tensor, runs: int) -> Consistency | None:
-    freedom = float(panel.part(sums, name)[:, 1].sum()) if name in panel.measures else 0
+def _consistency(measures: MeasureSet, name: str, sums: Tensor, runs: int) -> Consistency | None:
+    freedom = float(measures.columns(sums, name)[:, 1].sum()) if name in measures.by_name else 0
     if not freedom:
         return None
-    errors = panel.measures.get("score")
+    errors = measures.by_name.get("score")
     if name == "nees" and isinstance(errors, Errors):  # errors are correlated in time, so count one sample
         freedom = min(freedom, runs * len(errors.truth.states))
-    ratio, band = jackknife(ChiSquare.ratio, panel.part(sums, name)), chi_square_band(freedom)
+    ratio, band = jackknife(ChiSquare.ratio, measures.columns(sums, name)), chi_square_band(freedom)
     verdict = "consistent"
     if ratio.value > max(band[1], MARGIN):
         verdict = "overconfident"
@@ -129,8 +129,8 @@ def evaluate(
     source = source_of(system, scenario_or_data(scenario, data), options, seed, checked_device(device))
     problem = Problem(system, flt, source, loss)
     part = source.part(TEST, runs or default_test_runs(problem))
-    sums = problem.tally(problem.assessing, problem.space.start[None], part)
-    result = evaluation_of(problem.assessing, sums[0])
+    sums = problem.group_sums(problem.test_measures, problem.space.start[None], part)
+    result = evaluation_of(problem.test_measures, sums[0])
     if result.diverged:
         message = f"{result.diverged} of {result.runs} runs diverged. The figures cover the others."
         warnings.warn(message, DifffilterWarning, stacklevel=2)

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from difffilter import Quantity
-from difffilter.filters.base import data_series, step_on
-from difffilter.filters.plan import Outputs, Plan, Sample, State
+from difffilter._lab import Outputs, Plan, Sample, State, data_series, step_on
 from tuning.data.sources import Part
-from tuning.jobs.session import Session
+from tuning.jobs.tuning_job import TuningJob
 from tuning.objective.measures import Errors
 from tuning.objective.problem import Task
 
@@ -43,11 +42,11 @@ class Traces:
 
 
 @torch.no_grad()
-def traces_of(session: Session, test: Part) -> Traces:
-    problem, flt = session.problem, session.problem.filter
+def traces_of(job: TuningJob, test: Part) -> Traces:
+    problem, flt = job.problem, job.problem.filter
     count = min(test.size, MOST_RUNS, max(MOST_SAMPLES // problem.steps, 1))
-    points = np.stack([problem.space.start, session.best])
-    runs, spans = problem.runs_of(Task(problem.assessing, points, test, test._replace(size=count)))
+    points = np.stack([problem.space.start, job.best])
+    runs, spans = problem.runs_of(Task(problem.test_measures, points, test, test._replace(size=count)))
     checks = problem.scoring.checks()
 
     def step(state: State, sample: Sample) -> tuple[State, Outputs]:

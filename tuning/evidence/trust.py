@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from difffilter import GaussianScenario, InputError
-from difffilter.modelling.system import BLOCK
-from tuning.data.sources import TEST, Simulated, source_of
+from difffilter._lab import BLOCK
+from tuning.data.sources import TEST, Simulated, in_words, source_of
 from tuning.evidence.bound import scaled_bound
 from tuning.evidence.evaluation import Comparison, comparison_of
-from tuning.jobs.session import Session
+from tuning.jobs.tuning_job import TuningJob
 from tuning.objective.problem import Problem
 
 PROBE_RUNS = 32  # enough to see an effect, as every probe sees the same runs
 PROBE_STRIDES = math.log(10)
-NEGLIGIBLE = 0.005  # in yardsticks: half a percent of an error
+NEGLIGIBLE = 0.005  # of the cost's scale: half a percent of an error
 BOUND_SAMPLES = 100_000
 NEAR_BOUND = 0.01  # in strides
 
@@ -36,41 +36,41 @@ class Value:
         return self.effect is not None and self.effect < NEGLIGIBLE
 
 
-def compare(session: Session, problem: Problem, runs: int) -> Comparison:
-    points = np.stack([problem.space.start, session.best])
-    sums = session.pool.tally(problem, problem.assessing, points, problem.source.part(TEST, runs))
-    return comparison_of(problem.assessing, *sums)
+def compare(job: TuningJob, problem: Problem, runs: int) -> Comparison:
+    points = np.stack([problem.space.start, job.best])
+    sums = job.pool.group_sums(problem, problem.test_measures, points, problem.source.part(TEST, runs))
+    return comparison_of(problem.test_measures, *sums)
 
 
-def other_scenarios(session: Session, runs: int) -> tuple[dict[str, Comparison], list[str]]:
+def other_scenarios(job: TuningJob, runs: int) -> tuple[dict[str, Comparison], list[str]]:
     """Baseline against tuned on each, and a warning for each on which that cannot be done."""
-    problem, comparisons, warnings = session.problem, {}, []
+    problem, comparisons, warnings = job.problem, {}, []
     names = [name for name in problem.system.scenarios if name != problem.source.name]
     for done, name in enumerate(names):
-        session.progress("Checking other scenarios", done, len(names), name)
+        job.progress("Checking other scenarios", done, len(names), name)
         try:
-            source = source_of(problem.system, name, None, session.seed, problem.device)
-            comparisons[name] = compare(session, problem.on(source), runs)
+            source = source_of(problem.system, name, None, job.seed, problem.device)
+            comparisons[name] = compare(job, problem.on(source), runs)
         except InputError as error:
-            warnings.append(f"Scenario {name} was not checked. {error}")
+            warnings.append(f"The scenario `{name}` was not checked. {error}")
     return comparisons, warnings
 
 
-def values_of(session: Session, moved: np.ndarray) -> dict[str, Value]:
+def values_of(job: TuningJob, moved: np.ndarray) -> dict[str, Value]:
     """`moved` marks the coordinates that the method could change."""
-    space, best = session.problem.space, session.best
+    space, best = job.problem.space, job.best
     indexes = np.flatnonzero(moved).tolist()
     probes = np.tile(best, (1 + 2 * len(indexes), 1))
     for row, i in enumerate(indexes):
         whole = space.owners[i].integer
         reach = math.ceil((space.upper[i] - space.lower[i]) / 4) if whole else PROBE_STRIDES * space.stride[i]
         probes[1 + 2 * row : 3 + 2 * row, i] += (-reach, reach)
-    part = session.validation._replace(size=min(session.validation.size, PROBE_RUNS))
-    panel = session.problem.training
-    sums = session.pool.tally(session.problem, panel, probes.clip(space.lower, space.upper), part)
-    costs = panel.cost(sums.sum(dim=1))
+    part = job.validation._replace(size=min(job.validation.size, PROBE_RUNS))
+    measures = job.problem.training_measures
+    sums = job.pool.group_sums(job.problem, measures, probes.clip(space.lower, space.upper), part)
+    costs = measures.cost(sums.sum(dim=1))
     changes = (costs[1:] - costs[0]).abs().nan_to_num(math.inf, math.inf).reshape(-1, 2).amax(dim=1)
-    effects = dict(zip(indexes, (changes / session.yardstick()).tolist(), strict=True))
+    effects = dict(zip(indexes, (changes / job.cost_scale()).tolist(), strict=True))
     before, after = space.natural(space.start), space.natural(best)
     values = {}
     for i, label in enumerate(space.labels):
@@ -81,7 +81,7 @@ def values_of(session: Session, moved: np.ndarray) -> dict[str, Value]:
     return values
 
 
-def least_errors(problem: Problem) -> dict[str, float] | None:
+def rmse_bounds(problem: Problem) -> dict[str, float] | None:
     """The Cramer-Rao bound on each quantity's RMSE, if the scenario is drawn from a Gaussian model."""
     source = problem.source
     scenario = problem.system.scenarios.get(source.name)
@@ -98,44 +98,45 @@ def least_errors(problem: Problem) -> dict[str, float] | None:
     }
 
 
-def flaws_of_setup(session: Session) -> list[str]:
+def setup_warnings(job: TuningJob) -> list[str]:
     """Mistakes in a user's model that would otherwise pass unseen."""
-    problem, flaws = session.problem, []
-    for stray in sorted(stray.name or type(stray).__name__ for stray in problem.space.strays):
-        flaws.append(
-            f"The tunable {stray} was not tuned or saved: the filter reads it, but does not hold it. Make it "
+    problem, warnings = job.problem, []
+    for name in sorted(tunable.name or type(tunable).__name__ for tunable in problem.space.unregistered):
+        warnings.append(
+            f"The tunable {name} was not tuned or saved: the filter reads it, but does not hold it. Make it "
             "an attribute of the filter."
         )
     if isinstance(problem.source, Simulated):
-        trained, tested = problem.source.runs(session.training._replace(size=1)), problem.source.example
+        trained, tested = problem.source.runs(job.training._replace(size=1)), problem.source.example
         if trained.y.nan_to_num().equal(tested.y[:1].nan_to_num()):
-            flaws.append(
-                f"Scenario {problem.source.name} gives the same runs every time, so the test runs were not "
-                "unseen. Draw its noise from the generator that it is given."
+            warnings.append(
+                f"The scenario `{problem.source.name}` gives the same runs every time, so the test runs "
+                "were not unseen. Draw its noise from the generator that it is given."
             )
-    return flaws
+    return warnings
 
 
 def warnings_about(comparisons: dict[str, Comparison], values: dict[str, Value], loss: str) -> list[str]:
     """The first comparison is on the scenario that was tuned."""
     warnings = []
     for name, comparison in comparisons.items():
+        where = in_words(name)
         before, after = comparison.baseline, comparison.tuned
         if after.diverged:
             warnings.append(
-                f"On {name}, {after.diverged} of {after.runs} runs diverge with the tuned values "
+                f"On {where}, {after.diverged} of {after.runs} runs diverge with the tuned values "
                 f"({before.diverged} with the baseline). The figures cover the others."
             )
         elif before.diverged:
             warnings.append(
-                f"On {name}, {before.diverged} of {before.runs} runs diverge with the baseline values, and "
+                f"On {where}, {before.diverged} of {before.runs} runs diverge with the baseline values, and "
                 "none with the tuned. The baseline's figures cover the others."
             )
         old, new = before.score or before.loss, after.score or after.loss
         if (comparison.score_change or comparison.loss_change).low > 0:
             what = "score" if before.score else loss
             rise = f"its {what} rose from {old.value:.4g} to {new.value:.4g}"
-            warnings.append(f"Tuning made the filter worse on {name}: {rise}.")
+            warnings.append(f"Tuning made the filter worse on {where}: {rise}.")
     tuned = next(iter(comparisons.values())).tuned
     excesses = [
         f"{name} is {check.ratio.value:.3g} times"

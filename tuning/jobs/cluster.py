@@ -16,7 +16,7 @@ from torch import Tensor
 from difffilter import InputError
 from tuning.data.models import MODULE_PREFIX
 from tuning.data.sources import Part
-from tuning.objective.panel import Panel
+from tuning.objective.measure_set import MeasureSet
 from tuning.objective.problem import Problem, Task
 
 CONNECT_SECONDS = 10
@@ -32,10 +32,11 @@ class Pool:
     def map(self, work: Iterable[tuple[Problem, Task]]) -> Iterator[np.ndarray]:
         return (problem.run(task) for problem, task in work)
 
-    def tally(self, problem: Problem, panel: Panel, points: np.ndarray, part: Part) -> Tensor:
-        """As `Problem.tally`, with the points shared out among the workers."""
+    def group_sums(self, problem: Problem, measures: MeasureSet, points: np.ndarray, part: Part) -> Tensor:
+        """As `Problem.group_sums`, with the points shared out among the workers."""
         shares = [
-            problem.tasks(panel, some, part) for some in np.array_split(points, min(self.size(), len(points)))
+            problem.tasks(measures, some, part)
+            for some in np.array_split(points, min(self.size(), len(points)))
         ]
         results = self.map((problem, task) for tasks in shares for task in tasks)
         return torch.cat([problem.gather(tasks, (next(results) for _ in tasks)) for tasks in shares])

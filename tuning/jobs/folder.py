@@ -33,7 +33,9 @@ class Folder:
         self._earlier = {file: file.stat() for pattern in own for file in self.path.glob(pattern)}
         begun = (self.path / JOURNAL).exists()
         if (self._earlier or begun) and not (overwrite or (resume and begun)):
-            choices = "Choose another folder, " + "continue with --resume, " * begun
+            choices = (
+                "Choose another folder, continue with --resume, " if begun else "Choose another folder, "
+            )
             raise InputError(f"{self.path} holds earlier results. {choices}or replace them with --overwrite.")
 
     @contextmanager

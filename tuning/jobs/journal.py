@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from difffilter import InputError
-from difffilter._files import write_text
+from difffilter._lab import write_text
 
 FORMAT, VERSION = "difffilter-journal", 1
 

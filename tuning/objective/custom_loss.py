@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter import DifffilterWarning, Filter, InputError, Runs
-from difffilter.modelling.system import check_call
+from difffilter._lab import check_call
 from tuning.objective.measures import Measure
 
 
@@ -25,7 +25,7 @@ class Custom(Measure):
     def value(self, totals: Tensor) -> Tensor:
         return totals[..., 0] / totals[..., 1]
 
-    def yardstick(self, cost: float) -> float:
+    def cost_scale(self, cost: float) -> float:
         return abs(cost) or 1.0
 
     def sums(self, flt: Filter, runs: Runs, spans: Sequence[range], backend: str) -> tuple[Tensor, Tensor]:

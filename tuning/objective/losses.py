@@ -10,11 +10,11 @@ from typing import Any
 from torch import Tensor
 
 from difffilter import Filter, InputError, Quantity, Runs, System
-from difffilter.errors import unknown_name
+from difffilter._lab import unknown_name
 from tuning.data.models import system_and_filter
 from tuning.objective.custom_loss import Custom
+from tuning.objective.measure_set import MeasureSet
 from tuning.objective.measures import NEES, NIS, Errors, Likelihood, Measure, Truth
-from tuning.objective.panel import Panel
 
 KINDS = ("rmse", "mae", "nll", "nees", "nis")
 
@@ -150,6 +150,6 @@ def loss_of(
         raise InputError(f"The runs are a {type(runs).__name__}; expected difffilter.Runs(y=...).")
     system, filter, _ = system_and_filter(system, filter)
     scoring = Scoring(loss, system, filter, runs)
-    panel = Panel(loss=scoring.measure())
-    sums = panel.sums(filter, runs, [scoring.window(runs.y.shape[1])], backend)
-    return panel.penalised(sums.sum(dim=(-3, -2)))
+    measures = MeasureSet(loss=scoring.measure())
+    sums = measures.sums(filter, runs, [scoring.window(runs.y.shape[1])], backend)
+    return measures.penalised(sums.sum(dim=(-3, -2)))

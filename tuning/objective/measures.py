@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter import InputError, Quantity, Runs
-from difffilter.filters.angles import wrap
-from difffilter.filters.plan import Outputs, Sample
+from difffilter._lab import Outputs, Sample, wrap
 
 
 class Measure:
@@ -33,7 +32,7 @@ class Measure:
         """From totals of shape (..., size). NaN if nothing was counted."""
         raise NotImplementedError
 
-    def yardstick(self, cost: float) -> float:
+    def cost_scale(self, cost: float) -> float:
         """A change in the optimiser's cost that would be large. Small changes are judged against it."""
         return 1.0
 
@@ -52,7 +51,7 @@ class Truth:
         return {f"truth {state}": runs.truth[..., state : state + 1] for state in self.states}
 
     def errors(self, outputs: Outputs, sample: Sample) -> tuple[Tensor, Tensor]:
-        """Estimate less truth, with zero where the truth is unknown, and where it is known."""
+        """Estimate minus truth, with zero where the truth is unknown, and where it is known."""
         mean = outputs["mean"]
         if len(mean) <= self.states[-1]:
             raise InputError(
@@ -98,7 +97,7 @@ class Errors(Measure):
         return sum(parts, totals.new_zeros(totals.shape[:-1]))
 
 
-class Phase(Measure):
+class SteadyOrTransient(Measure):
     """Errors in the samples just after a jump, or in all the others."""
 
     relative = True
@@ -143,7 +142,7 @@ class Likelihood(Measure):
         nll = -outputs["log_likelihood"].reshape(())
         return torch.stack([nll, (~sample["y"].isnan()).any().to(nll.dtype)])
 
-    def yardstick(self, cost: float) -> float:
+    def cost_scale(self, cost: float) -> float:
         return 0.2  # most of the likelihood is measurement noise, which no tuning removes
 
     def value(self, totals: Tensor) -> Tensor:

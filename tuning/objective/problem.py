@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from difffilter import Filter, InputError, Runs, System
-from difffilter.modelling.system import BLOCK
+from difffilter._lab import BLOCK
 from tuning.data.sources import TEST, Part, Source
 from tuning.objective.losses import LossLike, Scoring
-from tuning.objective.panel import Panel
+from tuning.objective.measure_set import MeasureSet
 from tuning.objective.space import Space
 
 CHUNK_SAMPLES = 1_300_000  # runs times samples that are in memory at once
@@ -23,7 +23,7 @@ GROUPS = 100  # of consecutive runs, whose sums are kept apart to give intervals
 class Task(NamedTuple):
     """The sums of `points` on one chunk of `part`."""
 
-    panel: Panel
+    measures: MeasureSet
     points: np.ndarray
     part: Part
     chunk: Part
@@ -43,21 +43,21 @@ class Problem:
         self.scoring = Scoring(loss, system, flt, source.example)
         self.steps, self.device = source.example.y.shape[1], source.example.y.device
         self.window = self.scoring.window(self.steps)
-        self.training = Panel(loss=self.scoring.measure())
-        self.assessing = Panel(loss=self.scoring.measure(), **self.scoring.checks())
+        self.training_measures = MeasureSet(loss=self.scoring.measure())
+        self.test_measures = MeasureSet(loss=self.scoring.measure(), **self.scoring.checks())
 
-    def tasks(self, panel: Panel, points: np.ndarray, part: Part) -> list[Task]:
+    def tasks(self, measures: MeasureSet, points: np.ndarray, part: Part) -> list[Task]:
         size, stop = max(CHUNK_SAMPLES // self.steps // BLOCK, 1) * BLOCK, part.first + part.size
         chunks = (
             Part(part.stream, min(size, stop - first), first) for first in range(part.first, stop, size)
         )
-        return [Task(panel, points, part, chunk) for chunk in chunks]
+        return [Task(measures, points, part, chunk) for chunk in chunks]
 
     def runs_of(self, task: Task) -> tuple[Runs, list[range]]:
         """The chunk's runs, up to the last sample that counts, and the spans that count."""
         runs = self.source.runs(task.chunk, keep=task.part.stream != TEST and task.part.first == 0)
         if runs.y.shape[1] != self.steps:
-            raise InputError(f"Scenario {self.source.name} must give runs of one length on every call.")
+            raise InputError(f"The scenario `{self.source.name}` must give runs of one length on every call.")
         spans = self.source.spans(task.part.stream, self.window)
         series = {name: None if s is None else s[:, : spans[-1].stop] for name, s in vars(runs).items()}
         return Runs(**series), spans  # type: ignore[arg-type]
@@ -65,10 +65,10 @@ class Problem:
     def _sums(self, task: Task, points: Tensor) -> Iterator[Tensor]:
         """(some points, runs, spans, columns) for each pass. `points` is (points, 1 or runs, coordinates)."""
         runs, spans = self.runs_of(task)
-        lanes = CHUNK_SAMPLES // self.steps if task.panel.stores_series else LANES
+        lanes = CHUNK_SAMPLES // self.steps if task.measures.stores_series else LANES
         for some in points.split(max(lanes // len(runs), 1)):
             with self.space.at(some):
-                sums = task.panel.sums(self.filter, runs, spans)
+                sums = task.measures.sums(self.filter, runs, spans)
             yield sums.expand(len(some), -1, -1, -1).cpu().double()
 
     def _groups(self, task: Task) -> Tensor:
@@ -91,25 +91,27 @@ class Problem:
         """The results of one call of `tasks` as (points, groups, columns)."""
         _, points, part, _ = tasks[0]
         spans = self.source.spans(part.stream, self.window)
-        shape = (len(points), min(GROUPS, part.size), len(spans), tasks[0].panel.size)
+        shape = (len(points), min(GROUPS, part.size), len(spans), tasks[0].measures.size)
         sums = torch.zeros(shape, dtype=torch.float64)
         for task, result in zip(tasks, results, strict=True):
             piece, first = torch.tensor(result, dtype=torch.float64), int(self._groups(task)[0])
             sums[:, first : first + piece.shape[1]] += piece
         return sums.flatten(1, 2)
 
-    def tally(self, panel: Panel, points: np.ndarray, part: Part) -> Tensor:
-        tasks = self.tasks(panel, points, part)
+    def group_sums(self, measures: MeasureSet, points: np.ndarray, part: Part) -> Tensor:
+        tasks = self.tasks(measures, points, part)
         return self.gather(tasks, map(self.run, tasks))
 
     def costs(self, points: np.ndarray, part: Part) -> np.ndarray:
-        return self.training.cost(self.tally(self.training, points, part).sum(dim=1)).numpy()
+        return self.training_measures.cost(
+            self.group_sums(self.training_measures, points, part).sum(dim=1)
+        ).numpy()
 
     def gradients(self, points: np.ndarray, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cost, (points,), and its gradient, (points, coordinates)."""
-        panel, tasks = self.training, self.tasks(self.training, points, part)
+        measures, tasks = self.training_measures, self.tasks(self.training_measures, points, part)
         # The cost is not linear in the sums, so with several chunks a first pass finds the totals.
-        known = self.tally(panel, points, part).sum(dim=1) if len(tasks) > 1 else None
+        known = self.group_sums(measures, points, part).sum(dim=1) if len(tasks) > 1 else None
         gradient = np.zeros_like(points)
         for task in tasks:
             costs, slopes = self._chunk_gradient(task, known, copies=1)
@@ -122,7 +124,7 @@ class Problem:
         with torch.enable_grad():
             points = torch.tensor(task.points)[:, None].repeat(1, copies, 1).requires_grad_()
             totals = torch.cat([sums.sum(dim=(1, 2)) for sums in self._sums(task, points)])
-            costs = task.panel.cost(totals if known is None else known + (totals - totals.detach()))
+            costs = task.measures.cost(totals if known is None else known + (totals - totals.detach()))
             if not costs.requires_grad:
                 raise InputError("The loss has no gradient in any tunable. Use the method optuna.")
             (slopes,) = torch.autograd.grad(costs.sum(), points, materialize_grads=True)
@@ -141,8 +143,8 @@ class Problem:
     def fingerprint(self) -> str:
         """Two figures that change with the model or its runs, so that a job is not resumed on another."""
         part = self.source.part(TEST, 8)
-        totals = self.tally(self.assessing, self.space.start[None], part).sum(dim=(0, 1))
-        return f"{self.source.runs(part).y.abs().nansum():.9g}/{self.assessing.value(totals):.6g}"
+        totals = self.group_sums(self.test_measures, self.space.start[None], part).sum(dim=(0, 1))
+        return f"{self.source.runs(part).y.abs().nansum():.9g}/{self.test_measures.value(totals):.6g}"
 
     def on(self, source: Source) -> "Problem":
         """The same filter and loss on other runs."""
@@ -161,7 +163,7 @@ def checked_device(device: str | torch.device) -> torch.device:
 
 def check_counts(**counts: int | None) -> None:
     for name, count in counts.items():
-        least = 0 if name == "seed" else 2 if name.endswith("runs") else 1
+        least = {"seed": 0, "runs": 2, "test_runs": 2}.get(name, 1)
         if count is not None and (not isinstance(count, int | np.integer) or count < least):
             raise InputError(f"{name} is {count!r}; expected a whole number, {least} or more.")
 

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter import Bounded, Diagonal, Filter, InputError, tunables
-from difffilter.errors import unknown_name
-from difffilter.parameters import Parameter, candidates
+from difffilter._lab import Parameter, candidates, unknown_name
 
 
 class Space:
@@ -18,7 +17,7 @@ class Space:
 
     def __init__(self, flt: Filter, freeze: Collection[str] = ()) -> None:
         self.parameters = tunables(flt)
-        self.strays: set[Parameter] = set()  # read by the filter, but not attributes of it
+        self.unregistered: set[Parameter] = set()  # read by the filter, but not attributes of it
         for name, parameter in self.parameters.items():
             if parameter.raw.ndim > 1:
                 raise InputError(f"{name} holds a batch of values; expected a filter with one value of each.")
@@ -48,7 +47,7 @@ class Space:
         """Within this context the filter has the values of `points`, (..., coordinates), as a batch."""
         raws = self._split(points)
         return candidates(
-            {p: raw if p.differentiable else raw.detach() for p, raw in raws.items()}, self.strays
+            {p: raw if p.differentiable else raw.detach() for p, raw in raws.items()}, self.unregistered
         )
 
     def natural(self, point: np.ndarray) -> dict[str, float]:
@@ -71,7 +70,9 @@ class Space:
                     scratch.set_entries(values)
                 except InputError as error:
                     spans = (f"{k} from {min(v):g} to {max(v):g}" for k, v in entries.items() if k in labels)
-                    hint = " A tunable variance must stay above zero." * isinstance(scratch, Diagonal)
+                    hint = (
+                        " A tunable variance must stay above zero." if isinstance(scratch, Diagonal) else ""
+                    )
                     raise InputError(f"Cannot vary {' and '.join(spans)}: {error}{hint}") from None
             pieces.append(scratch.raw.detach().cpu().double().expand(count, -1).numpy())
         return np.concatenate(pieces, axis=1)

@@ -1,26 +1,22 @@
 """The plot of a sweep: curves with their intervals for one axis, and heat maps for two."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from tuning.reports.drawing import literal, log_if_wide, panels, spans_decades, with_unit
-
-if TYPE_CHECKING:
-    from tuning.evidence.swept import Swept
+from tuning.data.sources import in_words
+from tuning.evidence.sweep_table import SweepTable
+from tuning.reports.plot_style import literal, log_if_wide, panels, spans_decades, with_unit
 
 MOST_COLUMNS = 3
 MOST_TICKS = 8
 
 
-def draw(result: Swept) -> Figure:
+def draw(result: SweepTable) -> Figure:
     """A point at which some runs diverged is marked with a red cross."""
     names = list(dict.fromkeys(point.filter for point in result.points))
     shape = (len(names), *map(len, result.axes.values()))
@@ -34,7 +30,9 @@ def draw(result: Swept) -> Figure:
     return (_curves if len(result.axes) == 1 else _maps)(result, names, tables, failed)
 
 
-def _curves(result: Swept, names: list[str], tables: dict[str, np.ndarray], failed: np.ndarray) -> Figure:
+def _curves(
+    result: SweepTable, names: list[str], tables: dict[str, np.ndarray], failed: np.ndarray
+) -> Figure:
     ((axis, values),) = result.axes.items()
     order = np.argsort(values)
     x, columns = np.array(values)[order], min(len(tables), MOST_COLUMNS)
@@ -53,12 +51,12 @@ def _curves(result: Swept, names: list[str], tables: dict[str, np.ndarray], fail
     for panel in axes[len(tables) :]:
         panel.remove()
     entries = {n: h for panel in axes for h, n in zip(*panel.get_legend_handles_labels(), strict=True)}
-    title = f"Scenario {literal(result.scenario)}, with 95 % confidence intervals shaded"
+    title = f"On {literal(in_words(result.scenario))}, with 95 % confidence intervals shaded"
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False, title=title)
     return figure
 
 
-def _maps(result: Swept, names: list[str], tables: dict[str, np.ndarray], failed: np.ndarray) -> Figure:
+def _maps(result: SweepTable, names: list[str], tables: dict[str, np.ndarray], failed: np.ndarray) -> Figure:
     (across, xs), (up, ys) = result.axes.items()
     figure, axes = panels(len(tables), len(names), 5.0, 3.2)
     for row, (title, table) in enumerate(tables.items()):
@@ -73,7 +71,10 @@ def _maps(result: Swept, names: list[str], tables: dict[str, np.ndarray], failed
             panel.set(title=literal(name), xlabel=literal(across), ylabel=literal(up))
             _label_cells(panel, xs, ys)
         figure.colorbar(image, ax=own, label=title)
-    figure.suptitle("Star: the least value" + ". Red cross: some runs diverged" * bool(failed.any()), size=10)
+    key = "Star: the minimum"
+    if failed.any():
+        key += ". Red cross: some runs diverged"
+    figure.suptitle(key, size=10)
     return figure
 
 

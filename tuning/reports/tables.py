@@ -3,8 +3,8 @@
 import math
 
 from tuning.evidence.evaluation import Consistency
-from tuning.evidence.outcome import Tuned
 from tuning.evidence.trust import Value
+from tuning.evidence.tuned import Tuned
 from tuning.objective.intervals import Interval
 
 Table = list[list[str]]
@@ -27,7 +27,9 @@ def _compared(before: Interval, after: Interval, change: Interval) -> list[str]:
 def quantity_table(result: Tuned) -> Table:
     """Empty without truth."""
     before, after, bound = result.baseline.errors, result.tuned.errors, result.bound
-    rows = [[result.settings["metric"].upper(), *COMPARED, *["Cramér-Rao bound"] * bool(bound)]]
+    rows = [[result.settings["metric"].upper(), *COMPARED]]
+    if bound:
+        rows[0].append("Cramér-Rao bound")
     for name, change in result.comparison.error_changes.items():
         least = [number(bound[name])] if bound else []
         rows.append([named(name, result.units[name]), *_compared(before[name], after[name], change), *least])
@@ -49,8 +51,14 @@ def scenario_table(result: Tuned) -> Table:
 
 
 def _remark(value: Value) -> str:
-    remarks = ["not tuned"] * (not value.tuned) + ["hardly matters"] * value.hardly_matters
-    return ", ".join(remarks + [f"on its {value.on_bound} bound"] * bool(value.on_bound))
+    remarks = []
+    if not value.tuned:
+        remarks.append("not tuned")
+    if value.hardly_matters:
+        remarks.append("hardly matters")
+    if value.on_bound:
+        remarks.append(f"on its {value.on_bound} bound")
+    return ", ".join(remarks)
 
 
 def value_table(result: Tuned) -> Table:
@@ -72,7 +80,9 @@ def consistency_table(result: Tuned) -> Table:
         for name, old, new in (("NEES", before.nees, after.nees), ("NIS", before.nis, after.nis))
         if new
     ]
-    return [["mean / degrees", "baseline", "tuned", "95 % chi-square band"], *rows] if rows else []
+    return (
+        [["mean per degree of freedom", "baseline", "tuned", "95 % chi-square band"], *rows] if rows else []
+    )
 
 
 def front_table(result: Tuned) -> Table:
@@ -82,5 +92,11 @@ def front_table(result: Tuned) -> Table:
         + [f"{p.values[label]:.3g}" for label in labels]
         for p in result.front
     ]
-    heading = ["trial", named("steady", unit), named("after a jump", unit), "diverged", *labels]
+    heading = [
+        "trial",
+        named("steady-state error", unit),
+        named("transient error", unit),
+        "diverged",
+        *labels,
+    ]
     return [heading, *rows] if rows else []

@@ -13,7 +13,7 @@ from difffilter.flickermeter.severity import long_term
 from difffilter.recordings import read_recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::difffilter.errors.DifffilterWarning")
-TABLES = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "flickermeter_tables.py"))
+TABLES = runpy.run_path(str(Path(__file__).parents[2] / "experiments" / "flickermeter_tables.py"))
 POINTS = list(TABLES["points"]())
 STEADY_PST = np.sqrt(0.0314 + 0.0525 + 0.0657 + 0.28 + 0.08)  # of a constant Pinst of 1
 

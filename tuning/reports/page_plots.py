@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from tuning.evidence.outcome import Tuned
 from tuning.evidence.traces import Traces
+from tuning.evidence.tuned import Tuned
 from tuning.objective.intervals import chi_square_band
-from tuning.reports.drawing import BLUE, GREY, ORANGE, legend_above, log_if_wide, panels, with_unit
+from tuning.reports.plot_style import BLUE, GREY, ORANGE, legend_above, log_if_wide, panels, with_unit
 
 WIDTH = 9.0
 MOST_DRAWN = 4000  # samples of one curve
@@ -16,12 +16,12 @@ BOTH = (("baseline", GREY), ("tuned", BLUE))
 def convergence(result: Tuned) -> Figure:
     figure, (panel,) = panels(1, 1, WIDTH, 2.6)
     training = np.array(result.history.training)
-    steps, (looks, validation) = np.arange(1, len(training) + 1), np.array(result.history.validation).T
-    panel.plot(steps, training, ".", color=GREY, markersize=4, label="training, each try")
+    steps, (validated_at, validation) = np.arange(1, len(training) + 1), np.array(result.history.validation).T
+    panel.plot(steps, training, ".", color=GREY, markersize=4, label="training, each evaluation")
     panel.step(
         steps, np.minimum.accumulate(training), where="post", color=BLUE, label="training, best so far"
     )
-    panel.plot(looks, validation, "o", color=ORANGE, markersize=4, label="validation")
+    panel.plot(validated_at, validation, "o", color=ORANGE, markersize=4, label="validation")
     # Poor tries can be many orders of magnitude worse than the start, and would flatten the rest.
     shown = np.concatenate([np.minimum.accumulate(training), validation])
     shown = shown[np.isfinite(shown)]
@@ -59,7 +59,7 @@ def estimates(traces: Traces) -> Figure:
                 panel.fill_between(time, means[1] - reach, means[1] + reach, **band)  # type: ignore[arg-type]
                 usual = 1.2 * np.nanmedian(reach) if column and np.isfinite(reach).any() else 0
                 panel.set_ylim((min(limits[0], -usual), max(limits[1], usual)) if column else limits)
-            panel.set_ylabel("less truth" if column else label)
+            panel.set_ylabel(with_unit("error", track.quantity.unit) if column else label)
     for panel in axes[-columns:]:
         panel.set_xlabel(traces.time_label)
     legend_above(figure, axes[0])
@@ -96,7 +96,7 @@ def consistency(traces: Traces) -> Figure:
         for ratio, (name, colour) in zip(ratios, BOTH, strict=True):
             panel.plot(traces.bin_time, ratio, color=colour, linewidth=1.1, label=name)
         log_if_wide(panel, np.append(ratios, 1))
-        panel.set_ylabel(f"{statistic} / degrees")
+        panel.set_ylabel(f"normalised {statistic}")
     axes[-1].set_xlabel(traces.time_label)
     legend_above(figure, axes[0])
     return figure
@@ -104,12 +104,12 @@ def consistency(traces: Traces) -> Figure:
 
 def front(result: Tuned) -> Figure:
     figure, (panel,) = panels(1, 1, WIDTH, 3.5)
-    for points, name, colour in ((result.front[:1], *BOTH[0]), (result.front[1:], "front", BLUE)):
+    for points, name, colour in ((result.front[:1], *BOTH[0]), (result.front[1:], "Pareto front", BLUE)):
         x, y = [p.steady.value for p in points], [p.transient.value for p in points]
         panel.plot(x, y, "o", color=colour, label=name)
     unit = result.units["loss"]
     panel.set(
-        xscale="log", xlabel=with_unit("steady error", unit), ylabel=with_unit("error after a jump", unit)
+        xscale="log", xlabel=with_unit("steady-state error", unit), ylabel=with_unit("transient error", unit)
     )
     legend_above(figure, panel)
     return figure

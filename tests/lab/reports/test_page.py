@@ -11,7 +11,7 @@ import pytest
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning.reports import report
+from tuning.reports import page as report_page
 
 HOSTILE = r"<script>document.title='run'</script>$\x{$"
 
@@ -21,9 +21,11 @@ def written(tmp_path_factory):
     """A result, and the traces that its plots were drawn from."""
     quantities = [df.Quantity(HOSTILE, (0,), HOSTILE), df.Quantity("speed", (1,), scale=2)]
     system = dataclasses.replace(cart.system, name=HOSTILE, quantities=quantities)
-    seen, draw = [], report.report_of
+    seen, draw = [], report_page.report_of
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(report, "report_of", lambda *arguments: seen.append(arguments[1]) or draw(*arguments))
+        patch.setattr(
+            report_page, "report_of", lambda *arguments: seen.append(arguments[1]) or draw(*arguments)
+        )
         result = tuning.tune(system, steps=10, seed=7, test_runs=64, out=tmp_path_factory.mktemp("report"))
     return result, seen[0]
 

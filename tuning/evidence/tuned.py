@@ -6,10 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from difffilter import Filter
+import numpy as np
+
+from difffilter import Filter, InputError
+from tuning.data.sources import Part
+from tuning.evidence import trust
 from tuning.evidence.evaluation import Comparison, Evaluation
 from tuning.evidence.trust import Value
-from tuning.jobs.session import History
+from tuning.jobs.tuning_job import History, TuningJob
 from tuning.objective.intervals import Interval
 
 FORMAT, VERSION = "difffilter-summary", 1
@@ -56,7 +60,7 @@ class Tuned:
 
     @property
     def change(self) -> Interval:
-        """In the loss: tuned less baseline, paired run by run."""
+        """In the loss: tuned minus baseline, paired run by run."""
         return self.comparison.loss_change
 
     @property
@@ -74,13 +78,12 @@ class Tuned:
                 f"Tuning took the diverged runs from {self.baseline.diverged} to {self.tuned.diverged} on "
                 f"{where}. On the others, {name} is now {after:.4g}{unit}."
             )
-        did = (
-            "lowered"
-            if self.change.high < 0
-            else "raised"
-            if self.change.low > 0
-            else "did not clearly change"
-        )
+        if self.change.high < 0:
+            did = "lowered"
+        elif self.change.low > 0:
+            did = "raised"
+        else:
+            did = "did not clearly change"
         return (
             f"Tuning {did} {name} on {where}: from {before:.4g} to {after:.4g}{unit}. "
             f"The paired change, with its 95 % interval, is {self.change}."
@@ -88,6 +91,25 @@ class Tuned:
 
     def __repr__(self) -> str:
         return "\n".join([self.verdict, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def assess(job: TuningJob, test: Part, moved: np.ndarray, settings: dict[str, Any]) -> Tuned:
+    """The best point against the start, on unseen runs. `moved` marks the coordinates that were tuned."""
+    problem = job.problem
+    if math.isinf(job.best_cost):
+        raise InputError(
+            "Every run diverges, with the starting values and with all that were tried. Check the model, x0 "
+            "and P0, and look for infinite values in the measurements."
+        )
+    job.progress("Testing on unseen runs", 0, 1, "")
+    comparisons = {problem.source.name: trust.compare(job, problem, test.size)}
+    others, skipped = trust.other_scenarios(job, problem.system.tuning_runs)
+    comparisons |= others
+    values = trust.values_of(job, moved)
+    warnings = trust.setup_warnings(job) + trust.warnings_about(comparisons, values, problem.scoring.name)
+    warnings += skipped
+    units, bound = problem.scoring.units, trust.rmse_bounds(problem)
+    return Tuned(problem.filter, comparisons, values, warnings, job.history, settings, units, bound)
 
 
 def summary_of(result: Tuned, provenance: dict[str, Any]) -> dict[str, Any]:

@@ -1,63 +1,63 @@
 """Several measures, taken in one pass of the engine, with a count of the runs that failed."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from difffilter import Filter, Runs, Status
-from difffilter.filters.base import accumulate
-from difffilter.filters.plan import Outputs, Sample
+from difffilter._lab import Outputs, Sample, accumulate
 from tuning.objective.custom_loss import Custom
 from tuning.objective.measures import Measure
 
 PENALTY = 100.0  # if 1 % of the runs fail, the loss doubles
 
 
-class Panel:
+class MeasureSet:
     """A row of sums holds each measure's terms, then the failed runs and all runs. Rows add up."""
 
     def __init__(self, **measures: Measure) -> None:
-        self.measures = measures
-        ends = list(itertools.accumulate((measure.size for measure in measures.values()), initial=0))
-        self._columns = dict(zip(measures, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
-        self.size = ends[-1] + 2
+        self.by_name = measures
+        self._columns, first = {}, 0
+        for name, measure in measures.items():
+            self._columns[name] = slice(first, first + measure.size)
+            first += measure.size
+        self.size = first + 2
         self.stores_series = any(isinstance(measure, Custom) for measure in measures.values())
 
     def sums(self, flt: Filter, runs: Runs, spans: Sequence[range], backend: str = "auto") -> Tensor:
         """(..., runs, spans, size). `spans` are separate stretches of samples, which alone count."""
         sums: dict[str, Tensor] = {}
-        folded = {name: m for name, m in self.measures.items() if not isinstance(m, Custom)}
-        if folded:
-            sums, status = _folded(folded, flt, runs, spans, backend)
-        for name, measure in self.measures.items():
+        in_loop = {name: m for name, m in self.by_name.items() if not isinstance(m, Custom)}
+        if in_loop:
+            sums, status = _summed_in_loop(in_loop, flt, runs, spans, backend)
+        for name, measure in self.by_name.items():
             if isinstance(measure, Custom):
                 sums[name], status = measure.sums(flt, runs, spans, backend)
-        row = torch.cat([sums[name] for name in self.measures], dim=-1)
+        row = torch.cat([sums[name] for name in self.by_name], dim=-1)
         failed = ((status != int(Status.OK)) | ~row.isfinite().flatten(-2).all(dim=-1))[..., None, None]
         share = torch.full_like(row[..., :1], 1 / len(spans))
         return torch.cat([row.where(~failed, 0), share * failed, share], dim=-1)
 
-    def part(self, totals: Tensor, name: str) -> Tensor:
+    def columns(self, totals: Tensor, name: str) -> Tensor:
         return totals[..., self._columns[name]]
 
     def value(self, totals: Tensor, name: str = "loss") -> Tensor:
         """Over the runs that did not fail."""
-        return self.measures[name].value(self.part(totals, name))
+        return self.by_name[name].value(self.columns(totals, name))
 
     def penalised(self, totals: Tensor, name: str = "loss") -> Tensor:
         """The value, raised in proportion to the share of failed runs. Infinite if there is no value."""
         usable = self.value(totals.detach(), name).isfinite()
         value = self.value(totals.where(usable[..., None], 1), name)
-        size = value if self.measures[name].relative else value.detach().abs() + 1
+        size = value if self.by_name[name].relative else value.detach().abs() + 1
         share = (totals[..., -2] / totals[..., -1]).detach()
         return (value + PENALTY * share * size).where(usable, torch.inf)
 
     def cost(self, totals: Tensor, name: str = "loss") -> Tensor:
         """What optimisers minimise: the penalised value, or its logarithm if it is judged by ratios."""
         value = self.penalised(totals, name)
-        return value.log() if self.measures[name].relative else value
+        return value.log() if self.by_name[name].relative else value
 
 
 def failed_and_all(totals: Tensor) -> tuple[int, int]:
@@ -65,7 +65,7 @@ def failed_and_all(totals: Tensor) -> tuple[int, int]:
     return round(float(totals[-2])), round(float(totals[-1]))
 
 
-def _folded(
+def _summed_in_loop(
     measures: Mapping[str, Measure], flt: Filter, runs: Runs, spans: Sequence[range], backend: str
 ) -> tuple[dict[str, Tensor], Tensor]:
     sizes = [measure.size for measure in measures.values()]

@@ -17,9 +17,9 @@ from optuna.storages.journal import JournalFileBackend
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
 from difffilter import Bounded, Covariance, Integer, Stochastic
-from difffilter._files import atomic_path
-from tuning.jobs.session import Session
-from tuning.objective.panel import Panel, failed_and_all
+from difffilter._lab import atomic_path
+from tuning.jobs.tuning_job import TuningJob
+from tuning.objective.measure_set import MeasureSet, failed_and_all
 from tuning.objective.space import Space
 
 BATCH = {"tpe": 8, "cmaes": 16, "gp": 4}  # trials; fixed, so that results do not depend on the workers
@@ -59,11 +59,11 @@ class Axis:
 
 
 class Search:
-    """Minimises the measures of `panel` that are named in `objectives`. The first trial is the start."""
+    """Minimises the measures of `measures` that are named in `objectives`. The first trial is the start."""
 
-    def __init__(self, session: Session, sampler: str, panel: Panel, objectives: Sequence[str]) -> None:
-        self._session, self._panel, self._objectives = session, panel, objectives
-        self._space, self._batch = session.problem.space, BATCH[sampler]
+    def __init__(self, job: TuningJob, sampler: str, measures: MeasureSet, objectives: Sequence[str]) -> None:
+        self._job, self._measures, self._objectives = job, measures, objectives
+        self._space, self._batch = job.problem.space, BATCH[sampler]
         self._axes = [Axis(self._space, int(index)) for index in np.flatnonzero(self._space.free)]
         self._distributions = {axis.name: axis.distribution for axis in self._axes}
         self._start = self._params(self._space.start)
@@ -73,14 +73,14 @@ class Search:
                 sampler=self._sampler(sampler),
                 directions=["minimize"] * len(objectives),
             )
-        names = [session.problem.scoring.name if name == "loss" else name for name in objectives]
-        logs = ["log " * panel.measures[name].relative for name in objectives]
+        names = [job.problem.scoring.name if name == "loss" else name for name in objectives]
+        logs = ["log " if measures.by_name[name].relative else "" for name in objectives]
         self.study.set_user_attr("objectives", [log + name for log, name in zip(logs, names, strict=True)])
         self._least = math.inf
         self._hand_over_at = 1 + RANDOM_BATCHES * self._batch if sampler == "cmaes" else None
 
     def _sampler(self, name: str) -> optuna.samplers.BaseSampler:
-        seed = self._session.seed % 2**32
+        seed = self._job.seed % 2**32
         if name == "gp":
             return optuna.samplers.GPSampler(seed=seed, deterministic_objective=True)
         if name == "tpe":
@@ -91,7 +91,7 @@ class Search:
         """CMA-ES is local. Its warm start takes the best tenth of some trials, so it centres on our best."""
         with _quiet():
             self.study.sampler = optuna.samplers.CmaEsSampler(
-                seed=self._session.seed % 2**32, popsize=self._batch, source_trials=self.ranked()[:1] * 10
+                seed=self._job.seed % 2**32, popsize=self._batch, source_trials=self.ranked()[:1] * 10
             )
 
     def _params(self, point: np.ndarray) -> dict[str, Any]:
@@ -118,7 +118,7 @@ class Search:
                 count = min(self._batch, trials - done) if done else 1
                 self._run_batch(count)
                 done += count
-                self._session.progress("Searching", done, trials, self._session.status())
+                self._job.progress("Searching", done, trials, self._job.status())
                 if file and time.monotonic() > exported + EXPORT_SECONDS:
                     self._export(file)
                     exported = time.monotonic()
@@ -127,13 +127,13 @@ class Search:
                 self._export(file)
 
     def _run_batch(self, count: int) -> None:
-        session = self._session
+        job = self._job
         with _quiet():
             asked = [self.study.ask(self._distributions) for _ in range(count)]
-        answers = session.journal.recall(functools.partial(self._evaluate, [trial.params for trial in asked]))
+        answers = job.journal.recall(functools.partial(self._evaluate, [trial.params for trial in asked]))
         for trial, answer in zip(asked, answers, strict=True):
             params, values = answer["params"], answer["objectives"]
-            notes = {"loss": session.loss_at(answer["cost"]), "diverged": answer["diverged"]}
+            notes = {"loss": job.loss_at(answer["cost"]), "diverged": answer["diverged"]}
             notes |= self._space.natural(self.point(params))
             with _quiet():
                 if params == trial.params:
@@ -147,21 +147,21 @@ class Search:
                             params=params, distributions=self._distributions, values=values, user_attrs=notes
                         )
                     )
-        session.trained([answer["cost"] for answer in answers])
+        job.record_training([answer["cost"] for answer in answers])
         best = min(answers, key=lambda answer: answer["cost"])
         if best["cost"] < self._least:
             self._least = best["cost"]
-            session.validate([self.point(best["params"])])
+            job.validate([self.point(best["params"])])
 
     def _evaluate(self, batch: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        session, panel = self._session, self._panel
+        job, measures = self._job, self._measures
         points = np.stack([self.point(params) for params in batch])
-        totals = session.pool.tally(session.problem, panel, points, session.training).sum(dim=1)
+        totals = job.pool.group_sums(job.problem, measures, points, job.training).sum(dim=1)
         return [
             {
                 "params": params,
-                "objectives": [float(panel.cost(row, name)) for name in self._objectives],
-                "cost": float(panel.cost(row)),
+                "objectives": [float(measures.cost(row, name)) for name in self._objectives],
+                "cost": float(measures.cost(row)),
                 "diverged": failed_and_all(row)[0],
             }
             for params, row in zip(batch, totals, strict=True)

@@ -8,9 +8,10 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from tuning.evidence.outcome import Tuned
+from tuning.data.sources import in_words
 from tuning.evidence.traces import Traces
-from tuning.reports import report_plots as plots
+from tuning.evidence.tuned import Tuned
+from tuning.reports import page_plots as plots
 from tuning.reports.tables import consistency_table, front_table, quantity_table, scenario_table, value_table
 
 DOTS_AN_INCH = 130
@@ -37,6 +38,7 @@ def report_of(result: Tuned, traces: Traces, provenance: dict[str, Any]) -> str:
     return environment.get_template("report.html.jinja").render(
         result=result,
         traces=traces,
+        tuned_on=in_words(result.settings["scenario"]),
         improved=result.change.high < 0 or not math.isfinite(result.baseline.loss.value),
         pictures={name: _picture(figure) for name, figure in figures.items()},
         tables={name: table(result) for name, table in tables.items()},

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from difffilter import InputError
-from difffilter.errors import unknown_name
-from tuning.evidence.outcome import FrontPoint
-from tuning.jobs.session import Session
-from tuning.methods.descent import descend, scattered_starts
+from difffilter._lab import unknown_name
+from tuning.evidence.tuned import FrontPoint
+from tuning.jobs.tuning_job import TuningJob
+from tuning.methods.gradient_descent import descend, scattered_starts
 from tuning.objective.problem import Problem, check_counts
 
 METHODS = ("gradient", "adam", "optuna", "front")
@@ -20,6 +20,7 @@ STEPS = {"gradient": 60, "adam": 150}
 TRIALS = {"cmaes": 641, "tpe": 481, "gp": 61}  # the start, and whole batches
 FEW_SAMPLES = 100_000  # in training; with so few, further starts cost little
 SEVERAL_STARTS = 4
+ADAM_SHARE = 4  # Adam draws fresh runs at each step, so a quarter as many will do
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Method:
     def descends(self) -> bool:
         return self.polish or not self.searches
 
-    def reach(self, problem: Problem) -> np.ndarray:
+    def movable(self, problem: Problem) -> np.ndarray:
         """The coordinates that the method moves."""
         space = problem.space
         if not space.free.any():
@@ -70,6 +71,14 @@ class Method:
             )
         return space.free if self.searches else space.smooth
 
+    def default_training_runs(self, problem: Problem) -> int:
+        runs = problem.system.tuning_runs
+        return max(runs // ADAM_SHARE, 8) if self.method == "adam" else runs
+
+    def settings(self, problem: Problem) -> dict[str, Any]:
+        labels = zip(problem.space.labels, self.movable(problem), strict=True)
+        return {**dataclasses.asdict(self), "tuned": [label for label, moves in labels if moves]}
+
     def completed(self, training_samples: int) -> "Method":
         chosen: dict[str, Any] = {}
         if self.searches:
@@ -80,31 +89,29 @@ class Method:
             chosen |= {"steps": self.steps or STEPS.get(self.method, STEPS["gradient"]), "starts": starts}
         return dataclasses.replace(self, **chosen)
 
-    def run(
-        self, session: Session, study_file: Path | None
-    ) -> tuple[Any, list[tuple[FrontPoint, np.ndarray]]]:
-        """Leaves the best point in the session. Returns the study and the front, if there are any."""
+    def run(self, job: TuningJob, study_file: Path | None) -> tuple[Any, list[tuple[FrontPoint, np.ndarray]]]:
+        """Leaves the best point in the job. Returns the study and the front, if there are any."""
         steps, starts = self.steps or 0, self.starts or 0
         if not self.searches:
-            if math.isinf(session.best_cost):  # no gradient leads away from a start that always diverges
+            if math.isinf(job.best_cost):  # no gradient leads away from a start that always diverges
                 starts = max(starts, SEVERAL_STARTS)
-            descend(session, scattered_starts(session, starts), self.method, steps)
+            descend(job, scattered_starts(job, starts), self.method, steps)
             return None, []
 
-        from tuning.methods import front  # loads Optuna
-        from tuning.methods.search import Search
+        from tuning.methods import pareto_front  # loads Optuna
+        from tuning.methods.optuna_search import Search
 
         assert self.sampler and self.trials
         if self.method == "front":
-            panel = front.front_panel(session.problem)
-            search = Search(session, self.sampler, panel, front.OBJECTIVES)
-            if session.problem.space.smooth.any():  # a search alone seldom finds the middle of the front
-                descend(session, session.best[None], "gradient", STEPS["gradient"])
-            search.run(self.trials, study_file, first=[session.best])
-            return search.study, front.measure_front(session, search, panel, session.validation.size)
-        search = Search(session, self.sampler, session.problem.training, ["loss"])
+            measures = pareto_front.front_measures(job.problem)
+            search = Search(job, self.sampler, measures, pareto_front.OBJECTIVES)
+            if job.problem.space.smooth.any():  # a search alone seldom finds the middle of the front
+                descend(job, job.best[None], "gradient", STEPS["gradient"])
+            search.run(self.trials, study_file, first=[job.best])
+            return search.study, pareto_front.measure_front(job, search, measures, job.validation.size)
+        search = Search(job, self.sampler, job.problem.training_measures, ["loss"])
         search.run(self.trials, study_file)
         if self.polish:
             runners_up = [search.point(trial.params) for trial in search.ranked()[1:starts]]
-            descend(session, np.stack([session.best, *runners_up]), "gradient", steps)
+            descend(job, np.stack([job.best, *runners_up]), "gradient", steps)
         return search.study, []

@@ -8,7 +8,7 @@ import torch
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning.methods.search import Axis
+from tuning.methods.optuna_search import Axis
 from tuning.objective.problem import Problem
 from tuning.objective.space import Space
 

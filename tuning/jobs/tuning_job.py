@@ -10,7 +10,8 @@ from tuning.data.sources import Part
 from tuning.jobs.cluster import Pool
 from tuning.jobs.journal import Journal
 from tuning.jobs.progress import Progress
-from tuning.objective.problem import Problem
+from tuning.objective.measure_set import failed_and_all
+from tuning.objective.problem import Problem, nothing_to_score
 
 
 @dataclass
@@ -22,7 +23,7 @@ class History:
 
 
 @dataclass
-class Session:
+class TuningJob:
     """`best` begins as the filter's own values, and changes only for a point that validates better."""
 
     problem: Problem
@@ -38,13 +39,22 @@ class Session:
         self.best, self.best_cost = self.problem.space.start, math.inf
         self.validate([self.best])
 
+    def check_start(self) -> None:
+        """An infinite cost with no diverged run cannot be mended by tuning."""
+        if math.isinf(self.best_cost):
+            problem = self.problem
+            sums = problem.group_sums(problem.training_measures, problem.space.start[None], self.validation)
+            diverged, _ = failed_and_all(sums.sum(dim=(0, 1)))
+            if not diverged:
+                raise nothing_to_score()
+
     def loss_at(self, cost: float) -> float:
-        return float(np.exp(cost)) if self.problem.training.measures["loss"].relative else float(cost)
+        return float(np.exp(cost)) if self.problem.training_measures.by_name["loss"].relative else float(cost)
 
-    def yardstick(self) -> float:
-        return self.problem.training.measures["loss"].yardstick(self.best_cost)
+    def cost_scale(self) -> float:
+        return self.problem.training_measures.by_name["loss"].cost_scale(self.best_cost)
 
-    def trained(self, costs: Sequence[float]) -> None:
+    def record_training(self, costs: Sequence[float]) -> None:
         self.history.training += map(self.loss_at, costs)
 
     def validate(self, points: Sequence[np.ndarray]) -> list[float]:

@@ -10,7 +10,8 @@ GREY, BLUE, ORANGE = "#8a8f98", "#0b62b8", "#d9730d"
 
 def literal(text: str) -> str:
     """Text that Matplotlib neither reads as mathematics nor leaves out of a legend."""
-    return " " * text.startswith("_") + text.replace("$", r"\$")
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def with_unit(name: str, unit: str) -> str:

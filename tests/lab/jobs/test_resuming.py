@@ -7,13 +7,15 @@ import pytest
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning.jobs import journal, report, search
+from tuning.jobs import journal
+from tuning.methods import optuna_search
 from tuning.objective.problem import Problem
+from tuning.reports import page
 
 
 @pytest.fixture(autouse=True)
 def without_plots(monkeypatch):
-    monkeypatch.setattr(report, "report_of", lambda *_: "a report")
+    monkeypatch.setattr(page, "report_of", lambda *_: "a report")
 
 
 @contextlib.contextmanager
@@ -58,7 +60,9 @@ def test_a_resumed_tuning_repeats_no_work_and_ends_as_an_unbroken_one(tmp_path, 
 def test_finished_trials_survive_even_if_the_sampler_now_draws_others(tmp_path, monkeypatch):
     settings = {"method": "optuna", "sampler": "tpe", "trials": 17, "out": tmp_path}
     first = tuning.tune(cart.system, **settings)
-    monkeypatch.setattr(search.Search, "_sampler", lambda *_: search.optuna.samplers.RandomSampler(seed=9))
+    monkeypatch.setattr(
+        optuna_search.Search, "_sampler", lambda *_: optuna_search.optuna.samplers.RandomSampler(seed=9)
+    )
     with passes(monkeypatch) as rest:
         second = tuning.tune(cart.system, resume=True, **settings)
     assert not rest and second.study.best_params == first.study.best_params and second.values == first.values

@@ -6,12 +6,12 @@ import math
 import numpy as np
 
 from tuning.data.sources import TRAIN
-from tuning.jobs.session import Session
+from tuning.jobs.tuning_job import TuningJob
 from tuning.methods.optimisers import Optimiser, adam, lbfgs
 
-CHECK_EVERY = 5  # steps between looks at the validation runs
-PATIENCE = {"gradient": 3, "adam": 8}  # looks without progress, after which a start stops
-PROGRESS = 2e-4  # the least fall in cost that counts, in yardsticks
+CHECK_EVERY = 5  # steps between validations
+PATIENCE = {"gradient": 3, "adam": 8}  # validations without progress, after which a start stops
+PROGRESS = 2e-4  # the least fall in cost that counts, relative to the cost's scale
 SCATTER = 3.0  # of further starts about the first, in strides
 DRAWS_A_START = 8
 
@@ -19,8 +19,8 @@ DRAWS_A_START = 8
 class _Start:
     """One optimiser. It works on the smooth coordinates alone, in strides."""
 
-    def __init__(self, session: Session, point: np.ndarray, method: str, steps: int) -> None:
-        space = session.problem.space
+    def __init__(self, job: TuningJob, point: np.ndarray, method: str, steps: int) -> None:
+        space = job.problem.space
         self._origin, self._moving, self._stride = point, space.smooth, space.stride[space.smooth]
         box = [(end - point)[self._moving] / self._stride for end in (point, space.lower, space.upper)]
         self._optimiser: Optimiser = adam(box[0], box[1], box[2], steps) if method == "adam" else lbfgs(*box)
@@ -45,34 +45,34 @@ class _Start:
         self.running &= self.idle < patience
 
 
-def descend(session: Session, points: np.ndarray, method: str, steps: int) -> None:
-    """Minimise from each of `points`. The session keeps the best point that validation saw."""
-    problem = session.problem
-    running = [_Start(session, point, method, steps) for point in points]
+def descend(job: TuningJob, points: np.ndarray, method: str, steps: int) -> None:
+    """Minimise from each of `points`. The job keeps the best point that validation saw."""
+    problem = job.problem
+    running = [_Start(job, point, method, steps) for point in points]
     for step in range(1, steps + 1):
-        part = problem.source.part(TRAIN, session.training.size, draw=step if method == "adam" else 0)
+        part = problem.source.part(TRAIN, job.training.size, draw=step if method == "adam" else 0)
         trials = np.stack([start.trial for start in running])
-        costs, gradients = session.journal.recall(functools.partial(problem.gradients, trials, part))
+        costs, gradients = job.journal.recall(functools.partial(problem.gradients, trials, part))
         for start, cost, gradient in zip(running, costs, gradients, strict=True):
             start.tell(cost, np.array(gradient))
-        session.trained([min(costs)])
-        looking = step % CHECK_EVERY == 0 or step == steps
-        due = [start for start in running if looking or not start.running]
+        job.record_training([min(costs)])
+        validating = step % CHECK_EVERY == 0 or step == steps
+        due = [start for start in running if validating or not start.running]
         if due:
-            for start, cost in zip(due, session.validate([start.iterate for start in due]), strict=True):
-                start.judge(cost, PROGRESS * session.yardstick(), PATIENCE[method])
-        session.progress("Descending", step, steps, session.status())
+            for start, cost in zip(due, job.validate([start.iterate for start in due]), strict=True):
+                start.judge(cost, PROGRESS * job.cost_scale(), PATIENCE[method])
+        job.progress("Gradient descent", step, steps, job.status())
         running = [start for start in running if start.running]
         if not running:
             break
 
 
-def scattered_starts(session: Session, count: int) -> np.ndarray:
+def scattered_starts(job: TuningJob, count: int) -> np.ndarray:
     """The filter's own values, then the best of many random points about them."""
-    space = session.problem.space
+    space = job.problem.space
     if count == 1:
         return space.start[None]
-    noise = np.random.default_rng(session.seed).normal(size=(DRAWS_A_START * (count - 1), len(space.start)))
+    noise = np.random.default_rng(job.seed).normal(size=(DRAWS_A_START * (count - 1), len(space.start)))
     drawn = (space.start + SCATTER * space.stride * space.smooth * noise).clip(space.lower, space.upper)
-    costs = session.journal.recall(lambda: session.problem.costs(drawn, session.training))
+    costs = job.journal.recall(lambda: job.problem.costs(drawn, job.training))
     return np.concatenate([space.start[None], drawn[np.argsort(costs, kind="stable")[: count - 1]]])

@@ -1,0 +1,86 @@
+"""All that `tuning` may use of difffilter beyond its public names. Nothing here is promised to users.
+
+Each name is imported on first use, so that `difffilter --help`, `inspect` and `pst` never load torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from difffilter._files import atomic_path as atomic_path
+    from difffilter._files import spreadsheet_text as spreadsheet_text
+    from difffilter._files import write_text as write_text
+    from difffilter._lazy import lazy_attributes as lazy_attributes
+    from difffilter.errors import unknown_name as unknown_name
+    from difffilter.estimation import prepare as prepare
+    from difffilter.estimation.preparation import takes_waveform as takes_waveform
+    from difffilter.estimation.signals import held as held
+    from difffilter.filters.angles import wrap as wrap
+    from difffilter.filters.base import accumulate as accumulate
+    from difffilter.filters.base import data_series as data_series
+    from difffilter.filters.base import step_on as step_on
+    from difffilter.filters.plan import Outputs as Outputs
+    from difffilter.filters.plan import Plan as Plan
+    from difffilter.filters.plan import Sample as Sample
+    from difffilter.filters.plan import State as State
+    from difffilter.modelling.gaussian_scenario import GaussianModel as GaussianModel
+    from difffilter.modelling.system import BLOCK as BLOCK
+    from difffilter.modelling.system import assign as assign
+    from difffilter.modelling.system import check_call as check_call
+    from difffilter.modelling.system import check_options as check_options
+    from difffilter.parameters import Parameter as Parameter
+    from difffilter.parameters import candidates as candidates
+    from difffilter.recordings.mains import mains_frequency as mains_frequency
+    from difffilter.recordings.recording import list_channels as list_channels
+    from difffilter.recordings.survey import channel_numbers as channel_numbers
+    from difffilter.recordings.survey import doubts_as_voltages as doubts_as_voltages
+    from difffilter.recordings.survey import rms as rms
+    from difffilter.recordings.survey import voltage_columns as voltage_columns
+    from difffilter.recordings.timing import gap_mask as gap_mask
+    from difffilter.storage import saved_origin as saved_origin
+
+_HOMES = {
+    # Files, messages and lazy imports. These, and the next group, do not load torch.
+    "atomic_path": "_files",
+    "spreadsheet_text": "_files",
+    "write_text": "_files",
+    "lazy_attributes": "_lazy",
+    "unknown_name": "errors",
+    # Describing a recording.
+    "mains_frequency": "recordings.mains",
+    "list_channels": "recordings.recording",
+    "channel_numbers": "recordings.survey",
+    "doubts_as_voltages": "recordings.survey",
+    "rms": "recordings.survey",
+    "voltage_columns": "recordings.survey",
+    "gap_mask": "recordings.timing",
+    # Turning a recording into runs.
+    "prepare": "estimation",
+    "takes_waveform": "estimation.preparation",
+    "held": "estimation.signals",
+    # Systems, their scenarios and their stored values.
+    "GaussianModel": "modelling.gaussian_scenario",
+    "BLOCK": "modelling.system",
+    "assign": "modelling.system",
+    "check_call": "modelling.system",
+    "check_options": "modelling.system",
+    "saved_origin": "storage",
+    # A batch of candidate values in place of a filter's own.
+    "Parameter": "parameters",
+    "candidates": "parameters",
+    # Measuring a filter inside the engine's loop.
+    "wrap": "filters.angles",
+    "accumulate": "filters.base",
+    "data_series": "filters.base",
+    "step_on": "filters.base",
+    "Outputs": "filters.plan",
+    "Plan": "filters.plan",
+    "Sample": "filters.plan",
+    "State": "filters.plan",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"difffilter.{_HOMES[name]}"), name)
