@@ -121,7 +121,7 @@ def test_warnings_name_a_scenario_made_worse_and_overconfidence_and_an_idle_valu
     result = tuning.tune(cart.system, flt, freeze="R", starts=1)
     assert result.scenarios["pushed"].score_change.low > 0
     assert [w.split(":")[0] for w in result.warnings] == [
-        "Tuning made the filter worse on pushed",
+        "Tuning made the filter worse on the scenario `pushed`",
         "The tuned filter is overconfident",
     ]
     assert [name for name, value in result.values.items() if value.hardly_matters] == ["idle"]
