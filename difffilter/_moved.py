@@ -30,9 +30,9 @@ MOVED = {
     "tuning.evaluation": ["tuning.evidence.evaluation"],
     "tuning.intervals": ["tuning.objective.intervals"],
     "tuning.losses": ["tuning.objective.losses"],
-    "tuning.outcome": ["tuning.evidence.outcome"],
-    "tuning.session": ["tuning.jobs.session"],
-    "tuning.swept": ["tuning.evidence.swept"],
+    "tuning.outcome": ["tuning.evidence.tuned"],
+    "tuning.session": ["tuning.jobs.tuning_job"],
+    "tuning.swept": ["tuning.evidence.sweep_table", "tuning.reports.swept"],
     "tuning.trust": ["tuning.evidence.trust"],
 }
 
