@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from difffilter import _moved
 from difffilter._lazy import lazy_attributes
 from difffilter._version import __version__ as __version__
 
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from difffilter.filters.values import PerStep as PerStep
     from difffilter.flickermeter import Flicker as Flicker
     from difffilter.flickermeter import measure_flicker as measure_flicker
+    from difffilter.modelling.adapter import Adapter as Adapter
     from difffilter.modelling.gaussian_scenario import GaussianScenario as GaussianScenario
     from difffilter.modelling.runs import Runs as Runs
     from difffilter.modelling.system import Quantity as Quantity
@@ -92,6 +94,7 @@ _HOMES = {
     "save": "storage",
     "systems": "systems",
     "ship_error_indexes": "systems.ship_dc.model",
+    "Adapter": "modelling.adapter",
     "GaussianScenario": "modelling.gaussian_scenario",
     "Quantity": "modelling.system",
     "Runs": "modelling.runs",
@@ -101,3 +104,5 @@ _HOMES = {
 }
 __all__ = sorted(_HOMES)
 __getattr__ = lazy_attributes(__name__, _HOMES)
+
+_moved.install()  # so that the pickles of earlier releases load

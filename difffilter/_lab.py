@@ -13,8 +13,7 @@ if TYPE_CHECKING:
     from difffilter._lazy import lazy_attributes as lazy_attributes
     from difffilter.errors import unknown_name as unknown_name
     from difffilter.estimation import prepare as prepare
-    from difffilter.estimation.preparation import takes_waveform as takes_waveform
-    from difffilter.estimation.signals import held as held
+    from difffilter.estimation.preparation import takes_nominal as takes_nominal
     from difffilter.filters.angles import wrap as wrap
     from difffilter.filters.base import accumulate as accumulate
     from difffilter.filters.base import data_series as data_series
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     from difffilter.filters.plan import Sample as Sample
     from difffilter.filters.plan import State as State
     from difffilter.modelling.gaussian_scenario import GaussianModel as GaussianModel
+    from difffilter.modelling.sampling import held as held
     from difffilter.modelling.system import BLOCK as BLOCK
     from difffilter.modelling.system import assign as assign
     from difffilter.modelling.system import check_call as check_call
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from difffilter.recordings.survey import voltage_columns as voltage_columns
     from difffilter.recordings.timing import gap_mask as gap_mask
     from difffilter.storage import saved_origin as saved_origin
+    from difffilter.systems import adapter_of as adapter_of
 
 _HOMES = {
     # Files, messages and lazy imports. These, and the next group, do not load torch.
@@ -55,9 +56,10 @@ _HOMES = {
     "voltage_columns": "recordings.survey",
     "gap_mask": "recordings.timing",
     # Turning a recording into runs.
+    "adapter_of": "systems",
     "prepare": "estimation",
-    "takes_waveform": "estimation.preparation",
-    "held": "estimation.signals",
+    "takes_nominal": "estimation.preparation",
+    "held": "modelling.sampling",
     # Systems, their scenarios and their stored values.
     "GaussianModel": "modelling.gaussian_scenario",
     "BLOCK": "modelling.system",

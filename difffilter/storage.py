@@ -2,6 +2,8 @@
 
 import copy
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from difffilter._files import write_text
 from difffilter._version import __version__
 from difffilter.errors import InputError
 from difffilter.filters.base import Filter
-from difffilter.modelling.system import Origin
+from difffilter.modelling.system import Origin, System
 from difffilter.parameters import tunables
 
 FORMAT, VERSION = "difffilter-params", 1
@@ -54,29 +56,43 @@ def load(path: str | Path, into: Filter | None = None) -> Filter:
     if into is not None:
         _check_filter(into)
     document = _read(Path(path))
-    try:
+    with _faults_named(path):
         if into is None:
-            if document["system"] not in systems.names():
+            system = systems.find(document["system"], document["options"])
+            if system is None:
                 raise InputError(
                     "it holds the values of your own filter. Build that filter and pass it in: "
                     "difffilter.load(path, into=my_filter)."
                 )
-            into = systems.get(document["system"], **document["options"]).filter(document["filter"])
+            into = system.filter(document["filter"])
         _check_origin(into, document)
         _set_values(into, document)
-    except InputError as error:
-        raise InputError(f"Cannot load {path}: {error}") from None
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"{path} is damaged ({type(error).__name__}: {error}). Tune or save it again."
-        ) from None
     return into
+
+
+def saved_system(path: str | Path) -> System | None:
+    """The system that the file names, with its options, if the registry has it."""
+    document = _read(Path(path))
+    with _faults_named(path):
+        return systems.find(document["system"], document["options"])
 
 
 def saved_origin(path: str | Path) -> Origin:
     """The system, options and filter that the file names. The names are None for a filter of no system."""
     document = _read(Path(path))
     return Origin(*(document[key] for key in Origin._fields))
+
+
+@contextmanager
+def _faults_named(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot load {path}: {error}") from None
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{path} is damaged ({type(error).__name__}: {error}). Tune or save it again."
+        ) from None
 
 
 def _check_filter(flt: object) -> None:
@@ -115,12 +131,10 @@ def _read(path: Path) -> dict[str, Any]:
 def _check_origin(flt: Filter, document: dict[str, Any]) -> None:
     """Values are per step, so they mean something else at another sampling rate or in another system."""
     origin = getattr(flt, "origin", None)
-    if origin is None or not {origin.system, document["system"]} <= set(systems.names()):
+    if origin is None or not (systems.find(origin.system) and systems.find(document["system"])):
         return
-    tuned, asked = (
-        systems.get(document["system"], **document["options"]),
-        systems.get(origin.system, **origin.options),
-    )
+    tuned = systems.get(document["system"], **document["options"])
+    asked = systems.get(origin.system, **origin.options)
     if (tuned.name, tuned.rate) != (asked.name, asked.rate):
         raise InputError(
             f"its values are for {tuned.name} at {tuned.rate:g} samples a second, not {asked.name} at "

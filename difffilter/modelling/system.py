@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,9 @@ from difffilter.errors import InputError, unknown_name
 from difffilter.filters.base import Filter
 from difffilter.modelling.runs import Runs, concatenate
 from difffilter.parameters import tunables
+
+if TYPE_CHECKING:
+    from difffilter.modelling.adapter import Adapter
 
 BLOCK = 64  # runs drawn from one random stream; a run is the same however many are asked for with it
 
@@ -70,12 +73,15 @@ class System:
     sweep_scenario: str | None = None  # the default for sweeps, where it is not the first
     options: Mapping[str, Any] = field(default_factory=dict)  # the plant's constants, where not the defaults
     variants: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # fields that differ for a filter
+    adapter: "type[Adapter] | None" = None  # what the system knows about its recordings
 
     def __post_init__(self) -> None:
         if not _named(self.filters, lambda build: callable(build) and not isinstance(build, Filter)):
             raise InputError('filters must name functions that build a filter, as in {"ekf": make_filter}.')
         if self.scenarios != {} and not _named(self.scenarios, lambda s: callable(s) or isinstance(s, Runs)):
             raise InputError('scenarios must name simulators or logged Runs, as in {"flight": simulate}.')
+        if self.adapter is not None and not isinstance(self.adapter, type):
+            raise InputError("adapter must be a subclass of difffilter.Adapter: the class, not an instance.")
         if self.metric not in ("rmse", "mae"):
             raise unknown_name("metric", self.metric, ("rmse", "mae"))
         names = [quantity.name for quantity in self.quantities]

@@ -5,14 +5,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from difffilter import DifffilterWarning, InputError, Recording, Runs, System, systems
-from difffilter.recordings.recording import list_channels
-from tuning.cli import reading
+from difffilter import DifffilterWarning, InputError, Recording, Runs, System
+from difffilter._lab import adapter_of, list_channels
 from tuning.cli.arguments import assignments
+from tuning.cli.reading import ReaderFlags
 from tuning.data.models import find_system
 
 RATE_TOLERANCE = 0.01
@@ -25,7 +24,7 @@ def system_and_data(
     filter: str | None,
     file: Path | None,
     channels: dict[str, str | None],
-    reader: tuple[Any, ...],
+    reader: ReaderFlags,
 ) -> tuple[System, Runs | None]:
     """`channels` holds the text of --channels, --truth and --inputs, and `reader` the reader's options."""
     options = assignments("--plant", plant)
@@ -34,19 +33,24 @@ def system_and_data(
         if any(value is not None for value in (*channels.values(), *reader)):
             raise InputError("Channels and the reader's options describe a recording. Name it with --data.")
         return system, None
-    recording = reading.read(file, *reader)
-    if name not in systems.names():
+    recording = reader.read(file)
+    if adapter_of(system, filter, name) is None:
         return system, _as_they_stand(system, recording, channels)
     if channels["truth"] or channels["u"]:
-        raise InputError(f"--truth and --inputs are for your own model. {name} takes all in --channels.")
+        raise InputError(
+            f"--truth and --inputs are for your own model, without an adapter. {name} takes all in "
+            "--channels."
+        )
     return _prepared(system, recording, channels["y"], filter, options.get("nominal"))
 
 
 def _prepared(
     system: System, recording: Recording, channels: str | None, filter: str | None, nominal: float | None
 ) -> tuple[System, Runs]:
-    from difffilter.estimation import prepare
+    from difffilter._lab import prepare, takes_nominal
 
+    if not takes_nominal(system, filter):
+        nominal = None
     prepared = prepare(system, recording, channels, filter=filter, nominal=nominal)
     first, stop = max(itertools.pairwise([*prepared.starts, len(prepared.time)]), key=lambda s: s[1] - s[0])
     notes = list(prepared.notes)
@@ -97,7 +101,7 @@ def _as_they_stand(system: System, recording: Recording, channels: dict[str, str
     for role, part in chosen.items():
         series[role][rows] = part.values
     if "u" in series:
-        from difffilter.estimation.signals import held
+        from difffilter._lab import held
 
         series["u"] = held(series["u"])
     return Runs(**series)  # type: ignore[arg-type]

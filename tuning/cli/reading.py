@@ -1,7 +1,7 @@
 """The argument and options of every command that reads a recording."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -49,7 +49,3 @@ class ReaderFlags(NamedTuple):
         from difffilter import read_recording
 
         return read_recording(file, **self._asdict())
-
-
-def read(file: Path, *flags: Any) -> "Recording":
-    return ReaderFlags(*flags).read(file)

@@ -46,14 +46,14 @@ def run(
     recording = reader.read(file)
 
     from difffilter import estimate
-    from difffilter._lab import takes_waveform
+    from difffilter._lab import takes_nominal
     from tuning.cli.run_plot import plot_estimates
     from tuning.data.models import find_system
 
     with faults_explained():
         constants = assignments("--plant", plant)
         model = find_system(system, **constants)
-        if nominal is None and takes_waveform(model, filter):
+        if nominal is None and takes_nominal(model, filter):
             nominal = constants.get("nominal")
         estimates = estimate(
             model, recording, channels, filter=filter, params=params, nominal=nominal, base=base

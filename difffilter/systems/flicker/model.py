@@ -28,11 +28,16 @@ from difffilter.filters.epll import EPLL, LEARNING_RATE, check_sampling, default
 from difffilter.filters.extended import ExtendedKalmanFilter
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive
+from difffilter.systems.flicker.adapter import (
+    LOCK_TIME,
+    START_UP,
+    EnvelopeAdapter,
+    LoopAdapter,
+    VoltageAdapter,
+)
 from difffilter.systems.flicker.scenarios import FLICKER, ORDERS, Signals
 
 RATE = 4000.0  # the thesis's, in Hz; the values of Q and R below are per sample at this rate
-LOCK_TIME = 0.2  # seconds that the loop may need, from the worst starting phase
-START_UP = 0.5  # seconds left out of the score
 
 
 def rotate(x: Tensor, dt: Tensor) -> Tensor:
@@ -164,16 +169,18 @@ def build(rate: float = RATE, nominal: float = 50.0) -> System:
         score_from=round(START_UP * rate),
         rate=rate,
         tuning_runs=128,
+        adapter=VoltageAdapter,
         variants={
             # With no warm-up, tuning from any phase would spend the loop's speed on surviving its start.
             "epll-ekf": {"scenarios": replace(signals, any_phase=False).scenarios()},
             "epll": {
+                "adapter": LoopAdapter,
                 "scenarios": replace(signals, split=False).scenarios(),
                 "quantities": (
                     Quantity("envelope", (0,), "pu"),
                     Quantity("frequency", (1,), "Hz", weight=0.003),
                 ),
             },
-            "ekf": {"scenarios": replace(signals, carrier=False).scenarios()},
+            "ekf": {"adapter": EnvelopeAdapter, "scenarios": replace(signals, carrier=False).scenarios()},
         },
     )

@@ -19,6 +19,7 @@ from difffilter.filters.imm import IMM
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive, Stochastic
+from difffilter.systems.grid_frequency.adapter import GridAdapter, TrackerAdapter
 from difffilter.systems.grid_frequency.field_scenario import SETTLING_CYCLES, field_runs
 from difffilter.systems.grid_frequency.phasors import turn, unit_phasor
 from difffilter.systems.grid_frequency.tracker import Tracker
@@ -165,8 +166,10 @@ def build(
         score_from=round(SETTLING * rate),
         sweep_scenario="paper",
         rate=rate,
+        adapter=GridAdapter,
         variants={
             "tracker": {
+                "adapter": TrackerAdapter,
                 "scenarios": {"field": grid.field, **scenarios},
                 "metric": "mae",  # the mean square would count the largest faults and nothing else
                 "score_from": round(SETTLING_CYCLES * rate / nominal),

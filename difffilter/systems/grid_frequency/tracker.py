@@ -1,6 +1,6 @@
 """A frequency tracker for real voltages, which have harmonics, offsets, dips, phase jumps and ramps.
 
-The state is the five of `grid_frequency`, then the frequency's change in radians a sample squared, then the
+The state is the five of the paper's EKF, then the frequency's change in radians a sample squared, then the
 offsets of alpha and beta. Time is counted in nominal cycles and frequency in per unit, so that every tunable
 but `transition` means the same at any sampling rate and nominal frequency.
 """

@@ -23,6 +23,7 @@ from difffilter.filters.luenberger import LuenbergerObserver, PoleShift
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive
+from difffilter.systems.microgrid.adapter import MicrogridAdapter
 
 NOISE = 10.0  # volts, the standard deviation on each axis
 DURATION = 0.2  # seconds
@@ -183,4 +184,5 @@ def build(
         score_from=round(START_UP * rate),
         rate=rate,
         tuning_runs=64,
+        adapter=MicrogridAdapter,
     )

@@ -21,6 +21,7 @@ from difffilter.filters.fictitious_noise import FictitiousProcessNoise
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Integer, Positive
+from difffilter.systems.ship_dc.adapter import ShipAdapter
 from difffilter.systems.ship_dc.plant import Constants, Plant
 from difffilter.systems.ship_dc.truth import PERIOD, pulse_load, true_states
 
@@ -143,11 +144,9 @@ def _settling(rate: float) -> int:
 
 def _reported(generators: int) -> tuple[list[int], list[int]]:
     """Where E, I1, I2, ... stand among the states, and among the measurements."""
-    currents = range(generators)
-    return [4 * generators, *(4 * i + 2 for i in currents)], [
-        2 * generators,
-        *(generators + i for i in currents),
-    ]
+    states = [4 * generators] + [4 * i + 2 for i in range(generators)]
+    measurements = [2 * generators] + [generators + i for i in range(generators)]
+    return states, measurements
 
 
 def ship_error_indexes(runs: Runs, without_fpn: Tensor, with_fpn: Tensor) -> Tensor:
@@ -203,6 +202,7 @@ def build(rate: float = 200.0, base_load: float = 0.125, **constants: Any) -> Sy
         score_from=1,
         rate=rate,
         tuning_runs=16,
+        adapter=ShipAdapter,
     )
 
 

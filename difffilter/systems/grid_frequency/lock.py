@@ -8,15 +8,20 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from difffilter.estimation.waveform import SteadyFit, steady_fit, strongest_angle
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import State
 from difffilter.systems.grid_frequency.tracker import ORDERS
+from difffilter.systems.mains.waveform import SteadyFit, steady_fit, strongest_angle
 
 SEARCHED_CYCLES = 10
 TOLERANCE = 0.002  # of the frequency: 0.1 Hz at 50 Hz
 
 _RANGE = (0.15, 1.9)  # of the nominal frequency; it ends below the second harmonic
+
+
+def tolerated_variance(cycle: float) -> float:
+    """The square of the tolerance, in radians a sample."""
+    return (TOLERANCE * math.tau / cycle) ** 2
 
 
 def acquire(y: np.ndarray, cycle: float) -> SteadyFit | None:

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import difffilter as df
-from difffilter.estimation.tuned_values import SHIPPED
+from difffilter.systems.grid_frequency.adapter import FIELD_VALUES
 
 SYSTEM = df.systems.get("grid-frequency").for_filter("tracker")
 
@@ -28,7 +28,7 @@ def test_the_field_values_beat_those_that_tuning_starts_from(runs):
     with torch.no_grad():
         start, tuned = (
             (flt(runs.y).mean[..., 4] - runs.truth[..., 4])[:, SYSTEM.score_from :].abs().mean()
-            for flt in (SYSTEM.filter("tracker"), df.load(SHIPPED / "tracker.json"))
+            for flt in (SYSTEM.filter("tracker"), df.load(FIELD_VALUES / "tracker.json"))
         )
     assert tuned < start
     assert tuned * SYSTEM.rate / (2 * torch.pi) < 0.01

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from estimation.voltages import mean_frequency, recorded, three_phase
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from systems.mains.voltages import mean_frequency, recorded, three_phase
 
 import difffilter as df
-from difffilter.estimation import following
+from difffilter.estimation import filtering
 
 pytestmark = pytest.mark.filterwarnings("ignore::difffilter.DifffilterWarning", "error::RuntimeWarning")
 
@@ -168,8 +168,8 @@ def test_the_standard_deviation_covers_the_error_and_follows_the_noise():
 def test_chunks_give_the_numbers_of_one_pass(monkeypatch):
     signal = three_phase(lambda t: 50 + 0.1 * np.sin(t), 1000)
     whole, _ = followed(*signal)
-    monkeypatch.setattr(following, "FIRST_CHUNK", 300)
-    monkeypatch.setattr(following, "LARGEST_CHUNK", 700)
+    monkeypatch.setattr(filtering, "FIRST_CHUNK", 300)
+    monkeypatch.setattr(filtering, "LARGEST_CHUNK", 700)
     for name, column in followed(*signal)[0].columns().items():
         assert np.array_equal(column, whole.columns()[name]), name
 

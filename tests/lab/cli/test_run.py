@@ -4,9 +4,9 @@ import csv
 
 import numpy as np
 import pytest
-from estimation.voltages import three_phase
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from systems.mains.voltages import three_phase
 from typer.testing import CliRunner
 
 import difffilter as df

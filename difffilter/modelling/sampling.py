@@ -18,8 +18,21 @@ _FILTER_REACH = 12  # steps to each side of the anti-aliasing filter
 class Sampled(NamedTuple):
     time: np.ndarray
     values: np.ndarray  # (steps, channels), NaN in gaps. One such row stands for the whole of a long gap
-    starts: list[int]  # the first row, and the first after each long gap
-    resampled: bool
+    interpolated: bool
+
+
+def resampled(
+    recording: Recording, rate: float, longest_step: float, longest_gap: float, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The time and values from `on_even_steps`, with a note if they had to be interpolated."""
+    sampled = on_even_steps(recording, rate, longest_step, longest_gap)
+    if sampled.interpolated:
+        uneven = np.ptp(np.diff(recording.time)) * recording.rate > 1e-3
+        own = f"uneven steps near {recording.rate:.6g}" if uneven else f"{recording.rate:.6g}"
+        notes.append(f"Resampled from {own} Hz to {rate:.6g} Hz.")
+    if not np.isfinite(sampled.values).all(axis=1).any():
+        raise InputError("These channels never have samples at the same time, or too few in a row.")
+    return sampled.time, sampled.values
 
 
 def on_even_steps(recording: Recording, rate: float, longest_step: float, longest_gap: float) -> Sampled:
@@ -36,7 +49,7 @@ def on_even_steps(recording: Recording, rate: float, longest_step: float, longes
     starts = np.cumsum([0] + [count + 1 for count in counts]).tolist()
     grid = np.empty(starts.pop())
     values = np.full((len(grid), len(recording.channels)), np.nan)
-    resampled = False
+    interpolated = False
     for piece, start, count in zip(pieces, starts, counts, strict=True):
         grid[start : start + count + 1] = time[piece][0] + np.arange(count + 1) / rate
         position = (time[piece] - time[piece][0]) * rate
@@ -44,7 +57,7 @@ def on_even_steps(recording: Recording, rate: float, longest_step: float, longes
         if np.abs(position - rows).max() < 1e-3 and recording.rate > rate / 1.5:
             values[start + rows.astype(int)] = recording.values[piece]
             continue
-        resampled = True
+        interpolated = True
         for source, target in zip(recording.values[piece].T, values[start : start + count].T, strict=True):
             if np.isfinite(source).any():
                 bridge = min(2.5 / min(rate, recording.rate), longest_step)
@@ -52,7 +65,7 @@ def on_even_steps(recording: Recording, rate: float, longest_step: float, longes
                     time[piece], source, longest_step=longest_step, longest_bridge=bridge, shortest=0
                 ):
                     _resample(stretch, grid[start : start + count], rate, target)
-    return Sampled(grid[:-1], values[:-1], starts, resampled)
+    return Sampled(grid[:-1], values[:-1], interpolated)
 
 
 def _resample(stretch: Stretch, grid: np.ndarray, rate: float, out: np.ndarray) -> None:
@@ -71,3 +84,15 @@ def _resample(stretch: Stretch, grid: np.ndarray, rate: float, out: np.ndarray) 
         stride = max(1, min(int(ratio / 2), len(values) // 8))
         time, values = time[::stride], values[::stride]
     out[covered] = make_interp_spline(time, values, min(5, len(time) - 1))(grid[covered])
+
+
+def held(u: np.ndarray) -> np.ndarray:
+    """An input cannot be missing: each NaN takes the last known value, or else the first."""
+    known = np.isfinite(u)
+    rows = np.maximum.accumulate(np.where(known, np.arange(len(u))[:, None], known.argmax(axis=0)), axis=0)
+    return np.take_along_axis(u, rows, axis=0)
+
+
+def stretches(mask: np.ndarray) -> np.ndarray:
+    """The start and stop of each stretch of True, (stretches, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

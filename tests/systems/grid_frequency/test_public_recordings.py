@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from estimation.voltages import mean_frequency, sine_fit
+from systems.mains.voltages import mean_frequency, sine_fit
 
 import difffilter as df
 
-FOLDER = Path(__file__).parents[3] / "shared" / "recordings"
+FOLDER = Path(__file__).parents[4] / "shared" / "recordings"
 pytestmark = [
     pytest.mark.skipif(not FOLDER.is_dir(), reason="the public recordings are not at hand"),
     pytest.mark.filterwarnings("ignore::difffilter.DifffilterWarning"),

@@ -5,12 +5,14 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
-from estimation.voltages import mean_frequency, recorded, three_phase
 from numpy.testing import assert_allclose
+from systems.mains.voltages import mean_frequency, recorded, three_phase
 
 import difffilter as df
-from difffilter.estimation import prepare, sampling
+from difffilter.estimation import prepare
+from difffilter.estimation.preparation import new_adapter, prepare_with
 from difffilter.estimation.tuned_values import tuned_values
+from difffilter.modelling import sampling
 from difffilter.recordings.recording import Channel
 
 TIME, _, VOLTS = three_phase(50.1, 1000, seconds=1)
@@ -106,9 +108,15 @@ def saved(tmp_path):
     return save
 
 
+def converted(tuned, recording):
+    adapter = new_adapter(df.systems.get(tuned.system.name), tuned.name, tuned.system, None, None)
+    prepare_with(adapter, recording, None, tuning=False)
+    return adapter.convert(tuned.filter)
+
+
 def test_switching_probabilities_keep_their_meaning_in_time(saved):
     tuned = tuned_values(df.systems.get("grid-frequency"), None, saved("grid-frequency", "tracker"))
-    slower = tuned.filter_for(df.systems.get("grid-frequency", rate=500, nominal=50), [])
+    slower = converted(tuned, recorded(TIME[::2], VOLTS[::2]))
     one_step, two_steps = (df.tunables(flt)["transition"]() for flt in (tuned.filter, slower))
     torch.testing.assert_close(two_steps, one_step @ one_step, rtol=0.01, atol=1e-4)
 
@@ -123,7 +131,7 @@ def test_the_five_state_filter_keeps_its_samples_a_cycle(saved):
 
 def test_a_random_walk_gains_as_much_variance_in_a_second_at_any_rate(saved):
     tuned = tuned_values(df.systems.get("microgrid"), None, saved("microgrid", values={"qo": 1e-3}))
-    slower = tuned.filter_for(df.systems.get("microgrid", rate=10_000), [])
+    slower = converted(tuned, df.read_recording(np.ones((100, 4)), rate=10_000))
     assert df.tunables(slower)["Q"]()[5, 5].item() == pytest.approx(5e-3)
 
 

@@ -1,16 +1,17 @@
-"""From sampled channels to the y and u of each system."""
+"""From sampled voltages to measurements in per unit."""
 
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from difffilter.errors import InputError
-from difffilter.estimation.channels import volts_in
-from difffilter.estimation.waveform import whole_cycles
 from difffilter.recordings.recording import Recording
-from difffilter.systems.three_phase import clarke, park
+from difffilter.systems.mains.channels import in_volts, volts_in
+from difffilter.systems.mains.waveform import whole_cycles
+from difffilter.systems.three_phase import clarke
 
 _WILD = 10.0  # times the usual voltage: more than any overvoltage
 
@@ -110,14 +111,13 @@ def _centred(values: np.ndarray, cycle: float, notes: list[str], least: float = 
     return values - size * offsets
 
 
-def rotating_frame(phases: np.ndarray, time: np.ndarray, nominal: float) -> np.ndarray:
-    """Sets of three phases side by side, as d and q in a frame that turns at `nominal` from time zero."""
-    dq = park(phases.reshape(len(time), -1, 3), math.tau * nominal * time[:, None])
-    return dq.numpy().reshape(len(time), -1)
+def noted_base(peak: float, recording: Recording, notes: list[str]) -> float:
+    """The RMS value of one per unit, in volts if the channels have a unit of voltage."""
+    base = peak / math.sqrt(2)
+    unit = " V" if in_volts(recording) else ""
+    notes.append(f"One per unit: {base:.6g}{unit} RMS.")
+    return base
 
 
-def held(u: np.ndarray) -> np.ndarray:
-    """An input cannot be missing: each NaN takes the last known value, or else the first."""
-    known = np.isfinite(u)
-    rows = np.maximum.accumulate(np.where(known, np.arange(len(u))[:, None], known.argmax(axis=0)), axis=0)
-    return np.take_along_axis(u, rows, axis=0)
+def magnitude(real: Tensor, imaginary: Tensor) -> Tensor:
+    return (real.square() + imaginary.square() + 1e-30).sqrt()  # with a derivative at zero

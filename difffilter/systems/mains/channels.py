@@ -1,21 +1,20 @@
-"""Which channels of a recording a system needs, where the file leaves no doubt."""
+"""Which channels of a recording are its voltages, where the file leaves no doubt, and their units."""
 
 import itertools
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
 from difffilter.errors import InputError
-from difffilter.estimation.waveform import usual_frequency
 from difffilter.recordings import survey
 from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording, list_channels
+from difffilter.systems.built_in import ANONYMOUS_NAME
+from difffilter.systems.mains.waveform import usual_frequency
 
 _VOLTAGE_NAME = re.compile(r"(^|[^a-z])[uv]|volt")
 _CURRENT_NAME = re.compile(r"(^|[^a-z])i([^a-z]|[abcnrstl]|$)|curr")
 _NOT_A_PHASE = re.compile(r"(^|[^a-z])([uv][_ ]?[n0oe]|n|mag|rms)($|[^a-z0-9])|neutral|residual|magnitude")
-_ANONYMOUS_NAME = re.compile(r"(ch|chan|channel|col|column|c)?[ _]?[0-9]+")
 _PHASE_MARKS = [
     set(marks.split())
     for marks in (
@@ -58,7 +57,7 @@ def voltages(recording: Recording, most: int) -> Recording:
 def _named_as_phases(recording: Recording, columns: list[int]) -> bool:
     """Whether three names differ by the marks of three phases alone, apart from a number in front."""
     names = [recording.names[column].casefold() for column in columns]
-    if any(_ANONYMOUS_NAME.fullmatch(name) for name in names):
+    if any(ANONYMOUS_NAME.fullmatch(name) for name in names):
         return False
     names = [re.sub(r"^[a-z]?[0-9]+[-_:. ]+", "", name) for name in names]
     head, tail = _shared_length(names), _shared_length([name[::-1] for name in names])
@@ -94,15 +93,15 @@ def volts_in(unit: str) -> float:
     return 1e-3 if unit in ("mV", "mA") else 1.0
 
 
-def named(recording: Recording, *layouts: Sequence[str]) -> Recording:
-    """The channels with the names of one layout; or all, in order, if they have no names and are as many."""
-    plain = [re.sub(r"[_ ](v|kv|pu)$|[_ ]", "", name.casefold()) for name in recording.names]
-    for layout in layouts:
-        if all(plain.count(name.casefold()) == 1 for name in layout):
-            return recording.select([plain.index(name.casefold()) + 1 for name in layout])
-    if len(plain) == len(layouts[0]) and all(map(_ANONYMOUS_NAME.fullmatch, plain)):
-        return recording
-    raise InputError(
-        f"Expected channels named {' or '.join(', '.join(layout) for layout in layouts)}. "
-        f"Give them in that order with {option('channels')}, from: {list_channels(recording)}."
-    )
+def in_volts(recording: Recording) -> bool:
+    volts = survey.voltage_columns(recording)
+    return all(column in volts or unit == "mV" for column, unit in enumerate(recording.units))
+
+
+def to_volts(values: np.ndarray, recording: Recording) -> np.ndarray:
+    """`values`, (steps, channels), in volts if the recording's channels have units of voltage."""
+    if in_volts(recording):
+        return values * [volts_in(unit) for unit in recording.units]
+    if len(set(recording.units) - {""}) > 1:
+        raise InputError(f"The channels are in {', '.join(recording.units)}. Choose voltages alone.")
+    return values

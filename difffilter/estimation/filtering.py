@@ -1,0 +1,98 @@
+"""A filter taken through a long recording in chunks, and started again wherever it must be."""
+
+import math
+import warnings
+from enum import IntEnum
+
+import numpy as np
+import torch
+
+from difffilter.errors import DifffilterWarning
+from difffilter.estimation.preparation import Prepared
+from difffilter.estimation.readout import WithReadings
+from difffilter.filters.plan import State
+from difffilter.modelling.adapter import Adapter
+from difffilter.modelling.sampling import stretches
+
+# Chunks grow, since the rest of one is thrown away when the filter has to start again.
+FIRST_CHUNK, LARGEST_CHUNK = 2**12, 2**15
+_PAUSE = 256  # steps left out after a divergence, so that a hopeless filter is not started at every step
+
+
+class Flag(IntEnum):
+    OK = 0
+    START_UP = 1
+    UNLOCKED = 2
+    GAP = 3
+    DIVERGED = 4
+
+
+class FilterPass:
+    """The readings, variances and flag of every step. Where the filter did not run, the first two are NaN."""
+
+    def __init__(self, prepared: Prepared, adapter: Adapter, flt: WithReadings, readings: int) -> None:
+        self._prepared, self._adapter, self._filter = prepared, adapter, flt
+        self._y = prepared.runs.y[0].numpy()
+        start_up = adapter.start_up
+        if start_up is None:
+            start_up = prepared.system.for_filter(adapter.filter).score_from / prepared.rate
+        self._start_up = math.ceil(start_up * prepared.rate)
+        shape = (len(self._y), readings)
+        self.readings, self.variances = np.full(shape, np.nan), np.full(shape, np.nan)
+        self.flags = np.full(len(self._y), Flag.UNLOCKED, dtype=np.uint8)
+        self.misfits: list[float] = []  # the median normalised innovation squared of each chunk
+
+        for start, stop in stretches(adapter.usable(self._y, self._outside_long_gaps())).tolist():
+            while start < stop:
+                start = self._filter_from(start, stop)
+        self.flags[prepared.missing] = Flag.GAP
+
+    def _outside_long_gaps(self) -> np.ndarray:
+        prepared = self._prepared
+        outside = np.ones(len(self._y), dtype=bool)
+        outside[np.array(prepared.starts[1:], dtype=int) - 1] = False
+        for start, stop in stretches(prepared.missing):
+            if stop - start > prepared.longest_gap * prepared.rate:
+                outside[start:stop] = False
+        return outside
+
+    def _filter_from(self, start: int, stop: int) -> int:
+        """Filter from `start` until `stop` or until the filter is lost. Returns where to start again."""
+        state = self._adapter.start(self._filter.inner, self._y, slice(start, stop))
+        if isinstance(state, int | np.integer):
+            return start + max(int(state), 1)
+        position, size, lost = start, FIRST_CHUNK, False
+        while position < stop and not lost:
+            end = stop if stop - position < 1.5 * size else position + size
+            state, position = self._chunk(position, end, state)
+            size, lost = min(2 * size, LARGEST_CHUNK), state is None
+        early = self.flags[start : min(start + self._start_up, position)]
+        early[early != Flag.DIVERGED] = Flag.START_UP
+        return position
+
+    def _chunk(self, start: int, stop: int, state: State | None) -> tuple[State | None, int]:
+        """The state, or None if the filter is lost, and the step that it has reached."""
+        runs, rows = self._prepared.runs, slice(start, stop)
+        with torch.no_grad(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* runs diverged", DifffilterWarning)
+            u = None if runs.u is None else runs.u[0, rows]
+            result = self._filter(runs.y[0, rows], u, state, keep=["readings", "reading_variances", "misfit"])
+        states = result.mean.numpy()
+        self.readings[rows], self.variances[rows] = result.readings.numpy(), result.reading_variances.numpy()
+        self.misfits.append(float(result.misfit.nanmedian()))
+
+        finite = np.isfinite(states).all(axis=1)
+        count = len(finite) if finite.all() else int(finite.argmin())
+        healthy = slice(start, start + count)
+        self.flags[rows] = Flag.DIVERGED
+        reached = min(stop, healthy.stop + _PAUSE)
+        if count:
+            unlocked, restart = self._adapter.check(self._y[healthy], states[:count], self.variances[healthy])
+            self.flags[healthy] = np.where(unlocked, Flag.UNLOCKED, Flag.OK)
+            if restart is not None:
+                reached = min(reached, start + max(int(restart), 1))  # so that it always moves on
+        self.readings[reached:stop], self.variances[reached:stop] = np.nan, np.nan
+        self.flags[reached:stop] = Flag.UNLOCKED
+        if reached < stop or not finite.all():
+            return None, reached
+        return result.state, reached
