@@ -13,10 +13,11 @@ from tuning.data.sources import scenario_or_data
 from tuning.evidence.sweep_table import Point
 from tuning.jobs.cluster import open_pool
 from tuning.jobs.folder import SWEEP_FILES, Folder
+from tuning.jobs.limits import check_counts
 from tuning.jobs.progress import progress_bar
 from tuning.methods.grid import Grid, chosen_filters, evaluate_batches
 from tuning.objective.losses import LossLike
-from tuning.objective.problem import check_counts, checked_device
+from tuning.objective.problem import checked_device
 from tuning.reports.swept import Swept, write_sweep
 
 
@@ -50,26 +51,22 @@ def sweep(
     folder = Folder(out, SWEEP_FILES, resume, overwrite)
     chosen = chosen_filters(find_system(system), filters)
     origin = scenario_or_data(scenario, data)
-    batches = grid.batches(chosen, origin, options or {}, loss, runs, seed, checked_device(device))
-    first = batches[0].problem
-    problems = list({batch.filter: batch.problem for batch in batches}.values())
-    settings = {**first.settings(), "vary": grid.axes, "filters": list(chosen)}
-    settings |= {"runs": batches[-1].runs, "seed": seed}
-
-    with (
-        progress_bar(progress) as bar,
-        open_pool(workers, scheduler) as pool,
-        folder.journal(settings, problems) as journal,
-    ):
-        found = evaluate_batches(batches, pool, journal, bar)
-        rows = [
-            Point(name, values, found[name, i]) for name in chosen for i, values in enumerate(grid.points)
-        ]
-        units = {name: unit for problem in problems for name, unit in problem.scoring.units.items()}
-        metric, loss_name = first.scoring.metric, first.scoring.name
-        result = Swept(rows, grid.axes, units, metric, loss_name, first.source.name, folder.path)
-        if folder.path:
-            write_sweep(result, folder.path)
+    with progress_bar(progress) as bar:
+        batches = grid.batches(chosen, origin, options or {}, loss, runs, seed, checked_device(device))
+        first = batches[0].problem
+        problems = list({batch.filter: batch.problem for batch in batches}.values())
+        settings = {**first.settings(), "vary": grid.axes, "filters": list(chosen)}
+        settings |= {"runs": batches[-1].runs, "seed": seed}
+        with open_pool(workers, scheduler) as pool, folder.journal(settings, problems) as journal:
+            found = evaluate_batches(batches, pool, journal, bar)
+            rows = [
+                Point(name, values, found[name, i]) for name in chosen for i, values in enumerate(grid.points)
+            ]
+            units = {name: unit for problem in problems for name, unit in problem.scoring.units.items()}
+            metric, loss_name = first.scoring.metric, first.scoring.name
+            result = Swept(rows, grid.axes, units, metric, loss_name, first.source.name, folder.path)
+            if folder.path:
+                write_sweep(result, folder.path)
     if failures := sum(bool(point.evaluation.diverged) for point in rows):
         message = (
             f"Runs diverged at {failures} of {len(rows)} points. The figures there cover the other runs."

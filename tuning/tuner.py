@@ -14,12 +14,13 @@ from tuning.evidence.evaluation import default_test_runs
 from tuning.evidence.tuned import Tuned, assess
 from tuning.jobs.cluster import open_pool
 from tuning.jobs.folder import TUNE_FILES, Folder
+from tuning.jobs.limits import check_counts
 from tuning.jobs.progress import progress_bar
 from tuning.jobs.provenance import provenance
 from tuning.jobs.tuning_job import TuningJob
 from tuning.methods.method import Method
 from tuning.objective.losses import LossLike
-from tuning.objective.problem import Problem, check_counts, checked_device
+from tuning.objective.problem import Problem, checked_device
 from tuning.reports.tuning_files import write_tuning
 
 

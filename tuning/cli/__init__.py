@@ -46,6 +46,12 @@ def _options(
     pass
 
 
+def _is_out_of_memory(error: Exception) -> bool:
+    """Torch reports it as a RuntimeError, in words that depend on the device."""
+    words = ("can't allocate memory", "out of memory", "not enough memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(word in str(error) for word in words)
+
+
 def main() -> None:
     """Run the command, turning what a user can mend into one line and a non-zero exit status."""
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
@@ -56,6 +62,10 @@ def main() -> None:
         app()
     except (InputError, CompileError) as error:
         sys.exit(f"Error: {error}")
+    except (MemoryError, RuntimeError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        sys.exit("Error: Out of memory. Use fewer runs or channels, or a shorter recording or scenario.")
     except FileExistsError as error:  # from making the folders of an output
         sys.exit(f"Error: {error.filename} is a file, where a folder is needed. Give --out another path.")
     except OSError as error:

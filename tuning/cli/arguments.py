@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from difffilter import InputError
+from tuning.jobs.limits import check_limit
 
 if TYPE_CHECKING:
     from difffilter import Filter, System
@@ -64,6 +65,7 @@ def _axis(text: str) -> list[float]:
     low, high, count = map(number, parts)
     if not isinstance(count, int) or count < 2 or low == high:
         raise InputError(f"{expected} LOW and HIGH differ, and COUNT is 2 or more.")
+    check_limit("points", count)
     if spacing == "log" and min(low, high) <= 0:
         raise InputError(f"{expected} A logarithmic range lies above zero.")
     wide = min(low, high) > 0 and max(low / high, high / low) >= LOG_RANGE * (1 - 1e-9)

@@ -13,11 +13,12 @@ from torch import Tensor
 from difffilter import DifffilterWarning, Filter, Runs
 from tuning.data.models import SystemLike, system_and_filter
 from tuning.data.sources import TEST, scenario_or_data, source_of
+from tuning.jobs.limits import check_counts
 from tuning.objective.intervals import Interval, chi_square_band, jackknife
 from tuning.objective.losses import LossLike
 from tuning.objective.measure_set import MeasureSet, failed_and_all
 from tuning.objective.measures import ChiSquare, Errors
-from tuning.objective.problem import Problem, check_counts, checked_device, nothing_to_score
+from tuning.objective.problem import Problem, checked_device, nothing_to_score
 
 MARGIN = 1.1  # many runs make the band so narrow that a harmless mismatch would fall outside it
 

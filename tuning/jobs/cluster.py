@@ -1,12 +1,12 @@
 """Where tasks run: in this process, or on Dask workers. The results are the same either way."""
 
-import functools
 import logging
 import pickle
 import sys
+import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -70,12 +70,10 @@ class DaskPool(Pool):
         from distributed import KilledWorker
 
         try:
-            while True:
-                try:
-                    return future.result(timeout=WAIT_SECONDS)
-                except TimeoutError:
-                    if not self._client.nthreads():
-                        raise
+            while not self._finished(future):
+                if not self._client.nthreads():
+                    raise TimeoutError
+            outcome = future.result()
         except (KilledWorker, CancelledError, OSError) as error:
             raise InputError(
                 f"The cluster has no workers, or lost them or its scheduler ({type(error).__name__}). "
@@ -83,6 +81,21 @@ class DaskPool(Pool):
             ) from None
         except ImportError as error:
             raise InputError(f"A worker cannot import {error.name}. Install it on every worker.") from None
+        if isinstance(outcome, dict):
+            from distributed.core import clean_exception
+
+            _, own, traceback = clean_exception(**outcome)
+            assert own is not None
+            raise own.with_traceback(traceback)
+        return outcome
+
+    @staticmethod
+    def _finished(future: Any) -> bool:
+        from distributed import wait
+
+        with suppress(TimeoutError):
+            wait([future], timeout=WAIT_SECONDS)
+        return future.done()
 
 
 def _pickled(value: Any) -> bytes:
@@ -97,11 +110,20 @@ def _pickled(value: Any) -> bytes:
         raise InputError(f"The model cannot be sent to workers: {error}. Run it in one process.") from None
 
 
-_problem = functools.lru_cache(maxsize=2)(pickle.loads)  # so that a worker keeps its training runs
+_worker = threading.local()  # each thread has its own problem, which keeps its training runs between tasks
 
 
-def _run(problem: bytes, task: bytes) -> np.ndarray:
-    return _problem(problem).run(pickle.loads(task))
+def _run(problem: bytes, task: bytes) -> np.ndarray | dict:
+    """The sums, or what the model or its simulator raised, which must not be taken for the cluster's fault."""
+    from distributed.core import error_message
+
+    if getattr(_worker, "pickled", None) != problem:
+        _worker.problem, _worker.pickled = pickle.loads(problem), problem
+    unpickled = pickle.loads(task)
+    try:
+        return _worker.problem.run(unpickled)
+    except Exception as error:
+        return dict(error_message(error))
 
 
 def local_cluster(workers: int) -> Any:

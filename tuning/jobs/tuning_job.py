@@ -57,8 +57,16 @@ class TuningJob:
     def record_training(self, costs: Sequence[float]) -> None:
         self.history.training += map(self.loss_at, costs)
 
+    def costs(self, points: np.ndarray, part: Part) -> list[float]:
+        """As `Problem.costs`, by way of the journal."""
+        return self.journal.recall(("costs", points, part), lambda: self.problem.costs(points, part))
+
+    def gradients(self, points: np.ndarray, part: Part) -> tuple[list[float], list[list[float]]]:
+        """As `Problem.gradients`, by way of the journal."""
+        return self.journal.recall(("gradients", points, part), lambda: self.problem.gradients(points, part))
+
     def validate(self, points: Sequence[np.ndarray]) -> list[float]:
-        costs = self.journal.recall(lambda: self.problem.costs(np.stack(points), self.validation))
+        costs = self.costs(np.stack(points), self.validation)
         for point, cost in zip(points, costs, strict=True):
             if cost < self.best_cost:
                 self.best, self.best_cost = point, cost

@@ -1,6 +1,5 @@
 """Gradient descent from several starts in one batch, stopped early on validation runs."""
 
-import functools
 import math
 
 import numpy as np
@@ -52,7 +51,7 @@ def descend(job: TuningJob, points: np.ndarray, method: str, steps: int) -> None
     for step in range(1, steps + 1):
         part = problem.source.part(TRAIN, job.training.size, draw=step if method == "adam" else 0)
         trials = np.stack([start.trial for start in running])
-        costs, gradients = job.journal.recall(functools.partial(problem.gradients, trials, part))
+        costs, gradients = job.gradients(trials, part)
         for start, cost, gradient in zip(running, costs, gradients, strict=True):
             start.tell(cost, np.array(gradient))
         job.record_training([min(costs)])
@@ -74,5 +73,5 @@ def scattered_starts(job: TuningJob, count: int) -> np.ndarray:
         return space.start[None]
     noise = np.random.default_rng(job.seed).normal(size=(DRAWS_A_START * (count - 1), len(space.start)))
     drawn = (space.start + SCATTER * space.stride * space.smooth * noise).clip(space.lower, space.upper)
-    costs = job.journal.recall(lambda: job.problem.costs(drawn, job.training))
+    costs = job.costs(drawn, job.training)
     return np.concatenate([space.start[None], drawn[np.argsort(costs, kind="stable")[: count - 1]]])

@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from tuning.data.sources import TEST, source_of
 from tuning.evidence.evaluation import Evaluation, default_test_runs, evaluation_of
 from tuning.jobs.cluster import Pool
 from tuning.jobs.journal import Journal
+from tuning.jobs.limits import check_limit
 from tuning.jobs.progress import Progress
 from tuning.objective.losses import LossLike
 from tuning.objective.problem import Problem, Task
@@ -81,12 +82,17 @@ def evaluate_batches(
 ) -> dict[tuple[str, int], Evaluation]:
     """By the filter's name and the place in the grid. What the journal holds is not computed again."""
     work = [(batch.problem, task) for batch in batches for task in batch.tasks]
-    fresh = pool.map(work[journal.pending :])
+    questions = [
+        (batch.filter, batch.problem.settings(), task.points, batch.places, task.chunk)
+        for batch in batches
+        for task in batch.tasks
+    ]
 
     def results() -> Iterator[Any]:
+        recalled = journal.recall_all(questions, lambda places: pool.map(work[i] for i in places))
         for done in range(len(work)):
             progress("Sweeping", done, len(work), "")
-            yield journal.recall(lambda: next(fresh))
+            yield next(recalled)
 
     answers, found = results(), {}
     for batch in batches:
@@ -97,6 +103,8 @@ def evaluate_batches(
 
 
 def _checked_axes(vary: Mapping[str, Sequence[float]]) -> dict[str, list[float]]:
+    if isinstance(vary, Mapping):  # before a range of a billion becomes a list
+        check_limit("points", math.prod(len(values) for values in vary.values() if isinstance(values, Sized)))
     try:
         axes = {name: [_plain_number(value) for value in values] for name, values in vary.items()}
     except (TypeError, ValueError, AttributeError):

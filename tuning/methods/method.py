@@ -11,9 +11,10 @@ import numpy as np
 from difffilter import InputError
 from difffilter._lab import unknown_name
 from tuning.evidence.tuned import FrontPoint
+from tuning.jobs.limits import check_counts
 from tuning.jobs.tuning_job import TuningJob
 from tuning.methods.gradient_descent import descend, scattered_starts
-from tuning.objective.problem import Problem, check_counts
+from tuning.objective.problem import Problem
 
 METHODS = ("gradient", "adam", "optuna", "front")
 STEPS = {"gradient": 60, "adam": 150}

@@ -1,6 +1,5 @@
 """Search with Optuna, a batch of trials in each pass of the engine."""
 
-import functools
 import math
 import time
 import warnings
@@ -13,7 +12,7 @@ import numpy as np
 import optuna
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 from optuna.storages import JournalStorage
-from optuna.storages.journal import JournalFileBackend
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
 from difffilter import Bounded, Covariance, Integer, Stochastic
@@ -116,7 +115,7 @@ class Search:
                 if done == self._hand_over_at:
                     self._hand_over_to_cmaes()
                 count = min(self._batch, trials - done) if done else 1
-                self._run_batch(count)
+                self._run_batch(done, count)
                 done += count
                 self._job.progress("Searching", done, trials, self._job.status())
                 if file and time.monotonic() > exported + EXPORT_SECONDS:
@@ -126,11 +125,13 @@ class Search:
             if file and done:
                 self._export(file)
 
-    def _run_batch(self, count: int) -> None:
+    def _run_batch(self, done: int, count: int) -> None:
         job = self._job
         with _quiet():
             asked = [self.study.ask(self._distributions) for _ in range(count)]
-        answers = job.journal.recall(functools.partial(self._evaluate, [trial.params for trial in asked]))
+        # Not by their values, which each answer holds: another machine's sampler may draw others.
+        question = ("trials", done, count, self._objectives, job.training)
+        answers = job.journal.recall(question, lambda: self._evaluate([trial.params for trial in asked]))
         for trial, answer in zip(asked, answers, strict=True):
             params, values = answer["params"], answer["objectives"]
             notes = {"loss": job.loss_at(answer["cost"]), "diverged": answer["diverged"]}
@@ -174,7 +175,8 @@ class Search:
 
     def _export(self, file: Path) -> None:
         with atomic_path(file.absolute()) as temporary, _quiet():
-            storage = JournalStorage(JournalFileBackend(str(temporary)))
+            lock = JournalFileOpenLock(str(temporary))  # the default needs the right to make symbolic links
+            storage = JournalStorage(JournalFileBackend(str(temporary), lock))
             copy = optuna.create_study(
                 storage=storage, study_name=self.study.study_name, directions=self.study.directions
             )

@@ -140,12 +140,6 @@ class Problem:
             **self.scoring.settings(),
         }
 
-    def fingerprint(self) -> str:
-        """Two figures that change with the model or its runs, so that a job is not resumed on another."""
-        part = self.source.part(TEST, 8)
-        totals = self.group_sums(self.test_measures, self.space.start[None], part).sum(dim=(0, 1))
-        return f"{self.source.runs(part).y.abs().nansum():.9g}/{self.test_measures.value(totals):.6g}"
-
     def on(self, source: Source) -> "Problem":
         """The same filter and loss on other runs."""
         scoring = self.scoring
@@ -159,13 +153,6 @@ def checked_device(device: str | torch.device) -> torch.device:
         reason = str(error).splitlines()[0].split(". ")[0].rstrip(".")
         raise InputError(f"Cannot compute on the device {device!r}: {reason}. Try cpu.") from None
     return torch.device(device)
-
-
-def check_counts(**counts: int | None) -> None:
-    for name, count in counts.items():
-        least = {"seed": 0, "runs": 2, "test_runs": 2}.get(name, 1)
-        if count is not None and (not isinstance(count, int | np.integer) or count < least):
-            raise InputError(f"{name} is {count!r}; expected a whole number, {least} or more.")
 
 
 def nothing_to_score() -> InputError:

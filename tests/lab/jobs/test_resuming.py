@@ -80,10 +80,10 @@ def test_a_resumed_sweep_keeps_its_finished_points(tmp_path, monkeypatch):
 def test_a_damaged_answer_is_computed_again(tmp_path):
     path = tmp_path / "journal.jsonl"
     first = journal.Journal(path, {})
-    assert [first.recall(lambda v=v: v) for v in (1.25, 2.25, 3.25)] == [1.25, 2.25, 3.25]
+    assert [first.recall(i, lambda i=i: i + 1.25) for i in range(3)] == [1.25, 2.25, 3.25]
     path.write_text(path.read_text().replace("2.25", "2.75"))
     second = journal.Journal(path, {}, resume=True)
-    assert [second.recall(lambda: "new") for _ in range(3)] == [1.25, "new", "new"]
+    assert [second.recall(i, lambda: "new") for i in range(3)] == [1.25, "new", "new"]
 
 
 def test_earlier_results_are_replaced_only_on_request(tmp_path):
