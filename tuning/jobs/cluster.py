@@ -70,10 +70,7 @@ class DaskPool(Pool):
         from distributed import KilledWorker
 
         try:
-            while not self._finished(future):
-                if not self._client.nthreads():
-                    raise TimeoutError
-            outcome = future.result()
+            outcome = self._outcome(future)
         except (KilledWorker, CancelledError, OSError) as error:
             raise InputError(
                 f"The cluster has no workers, or lost them or its scheduler ({type(error).__name__}). "
@@ -89,13 +86,14 @@ class DaskPool(Pool):
             raise own.with_traceback(traceback)
         return outcome
 
-    @staticmethod
-    def _finished(future: Any) -> bool:
-        from distributed import wait
-
-        with suppress(TimeoutError):
-            wait([future], timeout=WAIT_SECONDS)
-        return future.done()
+    def _outcome(self, future: Any) -> Any:
+        """Waits as long as the cluster has workers."""
+        while not future.done():
+            with suppress(TimeoutError):
+                future.exception(timeout=WAIT_SECONDS)
+            if not future.done() and not self._client.nthreads():
+                raise TimeoutError
+        return future.result()
 
 
 def _pickled(value: Any) -> bytes:
@@ -114,7 +112,7 @@ _worker = threading.local()  # each thread has its own problem, which keeps its 
 
 
 def _run(problem: bytes, task: bytes) -> np.ndarray | dict:
-    """The sums, or what the model or its simulator raised, which must not be taken for the cluster's fault."""
+    """The sums, or what the model or its simulator raised, which is no fault of the cluster's."""
     from distributed.core import error_message
 
     if getattr(_worker, "pickled", None) != problem:

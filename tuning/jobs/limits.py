@@ -30,5 +30,5 @@ def check_counts(**counts: int | None) -> None:
 def check_limit(name: str, count: int) -> None:
     if count > MOST.get(name, count):
         raise InputError(
-            f"{count:,} {name.replace('_', ' ')} were asked for, and the limit is {MOST[name]:,}. Ask for fewer."
+            f"{count:,} {name.replace('_', ' ')} are too many; the limit is {MOST[name]:,}. Ask for fewer."
         )
