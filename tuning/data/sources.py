@@ -62,6 +62,10 @@ class Simulated:
             self._kept[part] = runs
         return runs
 
+    def defining_runs(self) -> Runs:
+        """The first runs, without the last digits, in which machines differ."""
+        return self.runs(Part(TEST, BLOCK)).to(torch.float32)
+
     def _simulate(self, part: Part) -> Runs:
         where: dict[str, Any] = {
             "seed": self.seed,
@@ -112,6 +116,9 @@ class Logged:
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
         return self.example[part.first : part.first + part.size]
+
+    def defining_runs(self) -> Runs:
+        return self.example
 
 
 Source = Simulated | Logged

@@ -18,7 +18,7 @@ PROBE_DISTANCE = 0.3  # from the start, in each coordinate's usual stride
 def digests_of(problems: Sequence[Problem]) -> dict[str, Any]:
     """Each under the words by which a refusal names it."""
     return {
-        "the data or the simulator": [_digest(problem.source.example) for problem in problems],
+        "the data or the simulator": [_digest(problem.source.defining_runs()) for problem in problems],
         "the model or the loss": [_probe(problem) for problem in problems],
     }
 
