@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from difffilter import _torch_private as private
+
 Tensors = Sequence[Tensor]
 FlatStep = Callable[[Tensors, Tensors, Tensors], tuple[Tensors, Tensors]]
 
@@ -33,6 +35,10 @@ class Job:
     def steps(self) -> int:
         return self.inputs[0].shape[len(self.batch)]
 
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [*self.constants, *self.state, *self.inputs]
+
     def example(self) -> tuple[Tensors, Tensors, Tensors]:
         """Detached copies of the step's arguments at the first sample of the first run."""
 
@@ -56,4 +62,4 @@ class Job:
 
 def under_transforms() -> bool:
     """Whether the caller is inside a torch.func transform or forward-mode differentiation."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    return private.transforms_active() or private.in_forward_mode()

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from difffilter import _trees as pytree
+from difffilter.engine import eager
 from difffilter.engine.job import Job, Tensors, under_transforms
 from difffilter.engine.scalar.graph import GraphTooLarge
 from difffilter.engine.stepped import loop
 from difffilter.errors import CompileError, DifffilterWarning, InputError, unknown_name
 
-BACKENDS = ("auto", "fused", "torch", "torch-compile")
+BACKENDS = ("auto", "fused", "torch", "torch-compile", "eager")
 
 # The most scalar operations in a step that `auto` compiles. A large job repays a longer wait.
 AUTO_OPERATION_LIMIT, LARGE_JOB_OPERATION_LIMIT = 60_000, 200_000
@@ -105,6 +106,8 @@ def broadcast_batch(shapes: list[torch.Size]) -> tuple[int, ...]:
 def _run(job: Job, backend: str) -> tuple[Tensors, Tensors]:
     if job.runs == 0 or job.steps == 0:
         return _run_nothing(job)
+    if backend == "eager":
+        return eager.run(job)
     obstacle = _obstacle_to_fusing(job)
     if obstacle and backend == "fused":
         raise CompileError(f'The fused back end does not run {obstacle}. Use backend="torch".')

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from difffilter import _torch_private as private
 from difffilter.engine.job import FlatStep, Tensors
 from difffilter.errors import CompileError, InputError
 
@@ -80,7 +81,7 @@ class Recorder(TorchFunctionMode):
         finally:
             _local.recorder = outer
         results = self._note([state, outputs])
-        if any(stand_in._version for stand_in in self._stand_ins.values()):
+        if any(private.version_of(stand_in) for stand_in in self._stand_ins.values()):
             raise CompileError("The step cannot be compiled: it changes an outside tensor in place.")
         return results
 
@@ -96,7 +97,7 @@ class Recorder(TorchFunctionMode):
     def _on_tracer(self, action: Callable[[Tracer], Any]) -> Any:
         if self.tracer is None:
             return None
-        with torch._C.DisableTorchFunction(), torch._C._DisableTorchDispatch():
+        with private.no_function_modes(), private.no_dispatch_modes():
             return action(self.tracer)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -158,14 +159,14 @@ class Recorder(TorchFunctionMode):
 
     def _capture(self, tensor: Tensor) -> Tensor:
         self._alive.append(tensor)
-        if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        if private.is_transformed(tensor):
             self.notes.append("transformed")
             self._on_tracer(lambda tracer: tracer.distrust_fingerprint())
             self._number(tensor)
             return tensor
         if tensor.layout != torch.strided:
             raise InputError("The step reads a sparse tensor. Convert it beforehand with .to_dense().")
-        with torch._C._DisableTorchDispatch(), torch._C._DisableFuncTorch(), torch.inference_mode(False):
+        with private.no_dispatch_modes(), private.no_transforms(), torch.inference_mode(False):
             stand_in = tensor.detach().clone(memory_format=torch.contiguous_format)
         if tensor.is_floating_point():
             self.notes.append((tuple(tensor.shape), tensor.dtype))
@@ -189,5 +190,5 @@ class Recorder(TorchFunctionMode):
 
     @staticmethod
     def _values(tensor: Tensor) -> str:
-        with torch._C._DisableTorchDispatch():
+        with private.no_dispatch_modes():
             return repr(tensor.tolist())

@@ -6,16 +6,17 @@ and in-place changes therefore need no rules. An operation on constants alone is
 """
 
 import contextlib
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from difffilter.engine.dispatch import PlainDispatchMode, memory_of, tensors_in
+from difffilter import _torch_private as private
+from difffilter import _trees as pytree
+from difffilter._torch_private import memory_of
+from difffilter.engine.dispatch import tensors_in
 from difffilter.engine.scalar import derivatives, lowering
 from difffilter.engine.scalar.graph import Graph, Node, Varies
 from difffilter.errors import CompileError, InputError
@@ -40,14 +41,7 @@ def _positions(tensor: Tensor) -> np.ndarray:
     return positions
 
 
-@functools.cache
-def _decompositions() -> dict:
-    from torch import _decomp  # slow to import, and the common operations have rules of their own
-
-    return {**_decomp.decomposition_table, **_decomp.core_aten_decompositions()}
-
-
-class Tracer(PlainDispatchMode):
+class Tracer(private.DispatchMode):
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         self.graph = graph
@@ -83,7 +77,7 @@ class Tracer(PlainDispatchMode):
     def read(self, tensor: Tensor) -> np.ndarray:
         if self._is_symbolic(tensor):
             return self._nodes[memory_of(tensor)][_positions(tensor).ravel()].reshape(tensor.shape)
-        values = [0.0] * tensor.numel() if tensor._is_zerotensor() else tensor.reshape(-1).tolist()
+        values = [0.0] * tensor.numel() if private.is_zero_tensor(tensor) else tensor.reshape(-1).tolist()
         return lowering.array([self.graph.constant(value) for value in values], tensor.shape)
 
     def write(self, tensor: Tensor, nodes: Any) -> None:
@@ -111,7 +105,7 @@ class Tracer(PlainDispatchMode):
             self.write(into, derivatives.jacobian(list(self.read(value).flat), variables))
 
     def check_host_read(self, tensor: Tensor, name: str) -> None:
-        if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        if private.is_transformed(tensor):
             raise Unsupported(f"{name} under a torch.func transform")
         nodes = list(self.read(tensor).flat) if self._is_symbolic(tensor) else []
         self._noted.update(nodes)
@@ -124,7 +118,7 @@ class Tracer(PlainDispatchMode):
 
     def check_autograd_use(self, tensor: Tensor) -> None:
         """Autograd does not know what the graph will differentiate, so its answers would mislead."""
-        if not torch._C._functorch.is_functorch_wrapped_tensor(tensor) and self._is_symbolic(tensor):
+        if not private.is_transformed(tensor) and self._is_symbolic(tensor):
             raise Unsupported("requires_grad, as torch.autograd.functional does; try df.jacobian")
 
     def call(self, name: str, call: Callable[[], Any], detaches: bool) -> Any:
@@ -140,12 +134,12 @@ class Tracer(PlainDispatchMode):
             self._inside_call = False
 
     def _detached(self, tensor: Tensor) -> Tensor:
-        if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        if private.is_transformed(tensor):
             raise Unsupported("detach under a torch.func transform")
         if not self._is_symbolic(tensor):
             return tensor
         copy = tensor.clone()
-        with torch._C._DisableTorchDispatch():
+        with private.no_dispatch_modes():
             self.write(copy, lowering.each(lambda node: node.apply("detach"), self.read(copy)))
         return copy
 
@@ -153,7 +147,7 @@ class Tracer(PlainDispatchMode):
         return memory_of(tensor) in self._nodes
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():
+        with private.no_function_modes():
             return self._dispatch(func, args, kwargs or {})
 
     def _dispatch(self, func: Any, args: Any, kwargs: dict) -> Any:
@@ -185,7 +179,7 @@ class Tracer(PlainDispatchMode):
         if name == "copy_":
             self.write(args[0], lowering.cast(self.read(args[1]), args[1].dtype, args[0].dtype))
             return func(*args, **kwargs)
-        if func._schema.is_mutable:
+        if private.is_mutable(func):
             return self._in_place(name, args, kwargs)
         if name in lowering.MOVES or name in lowering.RULES:
             return self._lower(func, name, args, kwargs)
@@ -201,10 +195,10 @@ class Tracer(PlainDispatchMode):
 
     def _capture_hidden(self, tensors: list[Tensor]) -> None:
         for tensor in tensors:
-            if not tensor._is_zerotensor() and memory_of(tensor) not in self._made_here:
+            if not private.is_zero_tensor(tensor) and memory_of(tensor) not in self._made_here:
                 self.distrust_fingerprint()
                 if tensor.is_floating_point():
-                    base = tensor if tensor._base is None else tensor._base
+                    base = private.base_of(tensor)
                     self.captured.append((base, self.declare(base, Varies.BY_CALL)))
 
     def _keep(self, result: Any) -> Any:
@@ -263,11 +257,11 @@ class Tracer(PlainDispatchMode):
     def _decompose(self, func: Any, name: str, args: Any, kwargs: dict) -> Any:
         with self:
             result = func.decompose(*args, **kwargs)
-        if result is NotImplemented and func in _decompositions() and func not in self._decomposing:
+        if result is NotImplemented and func in private.decompositions() and func not in self._decomposing:
             self._decomposing.add(func)  # a decomposition may lead back to its own operation
             try:
                 with contextlib.suppress(Unsupported), self:
-                    result = _decompositions()[func](*args, **kwargs)
+                    result = private.decompositions()[func](*args, **kwargs)
             finally:
                 self._decomposing.remove(func)
         if result is NotImplemented:

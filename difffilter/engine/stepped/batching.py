@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 
+from difffilter import _trees as pytree
 from difffilter.engine.job import Tensors
 
 _MAKERS = {

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter._checks import has_values
+from difffilter.engine.gradients import without_gradient
 from difffilter.engine.job import Job, Tensors, under_transforms
 from difffilter.engine.stepped import runs_last, tape
 from difffilter.engine.stepped.batching import runs_to_last, vmap
@@ -32,8 +33,7 @@ def run(job: Job, compiled: bool = False) -> tuple[Tensors, Tensors]:
 
     # A diverged run would put 0 * NaN into every shared gradient, so a healthy run takes its place.
     if diverged.all():
-        zero = sum(t.flatten()[:0].sum() for t in (*job.constants, *job.state, *job.inputs))
-        healthy = [t.detach() + zero for t in results]  # so that backward() gives zeros, and does not raise
+        healthy = without_gradient(results, job.tensors)
     else:
         healthy_state, healthy_outputs = _loop(_with_stand_in(job, diverged), compiled)
         healthy = [*healthy_state, *healthy_outputs]

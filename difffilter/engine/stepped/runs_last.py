@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from difffilter import _trees as pytree
 from difffilter.engine.dispatch import tensors_in
 from difffilter.engine.job import Tensors
 from difffilter.engine.stepped.batching import runs_to_last

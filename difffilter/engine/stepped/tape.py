@@ -11,10 +11,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch.utils import _pytree as pytree
-from torch.utils._python_dispatch import _get_current_dispatch_mode
 
-from difffilter.engine.dispatch import PlainDispatchMode, memory_of, tensors_in
+from difffilter import _torch_private as private
+from difffilter import _trees as pytree
+from difffilter._torch_private import memory_of
+from difffilter.engine.dispatch import tensors_in
 from difffilter.engine.job import Tensors
 
 
@@ -37,11 +38,12 @@ class Operation:
     @property
     def changed(self) -> list[Tensor]:
         """The arguments that it overwrites."""
-        schema = getattr(self.function, "_schema", None)
-        return tensors_in((self.args[0], self.kwargs)) if schema and schema.is_mutable else []
+        if not hasattr(self.function, "tags"):  # one of ours
+            return []
+        return tensors_in(private.written_by(self.function, self.args, self.kwargs))
 
 
-class _Recorder(PlainDispatchMode):
+class _Recorder(private.DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.operations: list[Operation] = []
@@ -62,8 +64,8 @@ class _Recorder(PlainDispatchMode):
 
 def as_one_operation(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """While recording: `function(*tensors)`, noted whole so that its own derivative is kept."""
-    recorder: Any = _get_current_dispatch_mode()
-    with torch._C._DisableTorchDispatch():
+    recorder: Any = private.current_dispatch_mode()
+    with private.no_dispatch_modes():
         result = function(*tensors)
     recorder.operations.append(Operation(function, tensors, {}, result, list(tensors)))
     return result
