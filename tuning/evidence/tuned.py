@@ -17,6 +17,11 @@ from tuning.jobs.tuning_job import History, TuningJob
 from tuning.objective.intervals import Interval
 
 FORMAT, VERSION = "difffilter-summary", 1
+REFITS = {
+    "done": "The values were then refitted on all of the data.",
+    "harm": "The values were not refitted on all of the data, because the held-out part shows harm.",
+    "off": "The values were not refitted on all of the data.",
+}
 
 
 @dataclass(frozen=True)
@@ -65,18 +70,39 @@ class Tuned:
 
     @property
     def verdict(self) -> str:
+        return " ".join([self._change_in_words(), *self._fitting_in_words()])
+
+    def _fitting_in_words(self) -> list[str]:
+        folds, refit = self.settings.get("folds"), self.settings.get("refit")
+        sentences = (
+            [f"Each of the {folds} folds was scored with values tuned on the others."] if folds else []
+        )
+        return sentences + ([REFITS[refit]] if refit else [])
+
+    def _change_in_words(self) -> str:
         name, unit = self.settings["loss"], f" {self.units['loss']}".rstrip()
         before, after = self.baseline.loss.value, self.tuned.loss.value
         where = self.settings["tested_on"]
+        if not math.isfinite(after):
+            cause = "every run diverges" if self.tuned.diverged == self.tuned.runs else "no sample counts"
+            return f"The tuned filter could not be judged on {where}: {cause}."
         if all(value.before == value.after for value in self.values.values()):
             return (
                 f"Nothing beat the starting values on validation, so they are kept: {name} is "
-                f"{before:.4g}{unit} on {where}."
+                f"{after:.4g}{unit} on {where}."
             )
+        if self.change.value == 0 and self.settings.get("refit") == "done":
+            return f"Nothing beat the starting values on validation: {name} is {after:.4g}{unit} on {where}."
         if self.baseline.diverged != self.tuned.diverged:
             return (
                 f"Tuning took the diverged runs from {self.baseline.diverged} to {self.tuned.diverged} on "
                 f"{where}. On the others, {name} is now {after:.4g}{unit}."
+            )
+        if not math.isfinite(self.change.high):
+            start = f"from {before:.4g} " if math.isfinite(before) else ""
+            return (
+                f"Tuning took {name} {start}to {after:.4g}{unit} on {where}. That is too little data to say "
+                "whether the change is real."
             )
         if self.change.high < 0:
             did = "lowered"
@@ -93,8 +119,19 @@ class Tuned:
         return "\n".join([self.verdict, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def assess(job: TuningJob, test: Part, moved: np.ndarray, settings: dict[str, Any]) -> Tuned:
-    """The best point against the start, on unseen runs. `moved` marks the coordinates that were tuned."""
+def assess(
+    job: TuningJob,
+    test: Part,
+    moved: np.ndarray,
+    settings: dict[str, Any],
+    *,
+    held_out: Comparison | None = None,
+    refit: TuningJob | None = None,
+) -> Tuned:
+    """The best point against the start, on unseen runs. `moved` marks the coordinates that were tuned.
+
+    `held_out` is that comparison, if it is known already. The values are those of `refit`, if there is one.
+    """
     problem = job.problem
     if math.isinf(job.best_cost):
         raise InputError(
@@ -102,10 +139,10 @@ def assess(job: TuningJob, test: Part, moved: np.ndarray, settings: dict[str, An
             "and P0, and look for infinite values in the measurements."
         )
     job.progress("Testing on unseen runs", 0, 1, "")
-    comparisons = {problem.source.name: trust.compare(job, problem, test.size)}
+    comparisons = {problem.source.name: held_out or trust.compare(job, problem, test.size)}
     others, skipped = trust.other_scenarios(job, problem.system.tuning_runs)
     comparisons |= others
-    values = trust.values_of(job, moved)
+    values = trust.values_of(refit or job, moved)
     warnings = trust.setup_warnings(job) + trust.warnings_about(comparisons, values, problem.scoring.name)
     warnings += skipped
     units, bound = problem.scoring.units, trust.rmse_bounds(problem)

@@ -12,6 +12,7 @@ from torch import Tensor
 from difffilter import Filter, InputError, Quantity, Runs, System
 from difffilter._lab import unknown_name
 from tuning.data.models import system_and_filter
+from tuning.objective.consistency import ConsistentMeasures, HonestNIS
 from tuning.objective.custom_loss import Custom
 from tuning.objective.measure_set import MeasureSet
 from tuning.objective.measures import NEES, NIS, Errors, Likelihood, Measure, Truth
@@ -60,11 +61,20 @@ class Loss:
 LossLike = Loss | str | Callable[[Any, Any], Any] | None
 
 
+class ConsistentLoss(Loss):
+    """A loss that is to be least among the filters whose covariance is honest."""
+
+
+def made_consistent(loss: LossLike) -> Loss:
+    return ConsistentLoss(**vars(loss)) if isinstance(loss, Loss) else ConsistentLoss(loss)
+
+
 class Scoring:
     """A loss, made definite for one system, filter and shape of runs."""
 
     def __init__(self, loss: LossLike, system: System, flt: Filter, example: Runs) -> None:
         self.loss = loss if isinstance(loss, Loss) else Loss(loss)
+        self.consistent = isinstance(loss, ConsistentLoss)
         self.quantities = [] if example.truth is None else system.quantities_of(example)
         self._unscored, self._scaled = system.quantities, example.error_scale is not None
         self.metric, self._angles = system.metric, flt.state_angles
@@ -97,6 +107,15 @@ class Scoring:
             return NEES(Truth(self.quantities, self._angles), required=True)
         return Errors(self._weighted(), self.kind, self._angles)
 
+    def training_measures(self) -> MeasureSet:
+        """What the optimisers see."""
+        if not self.consistent:
+            return MeasureSet(loss=self.measure())
+        checks: dict[str, Measure] = {"nis": HonestNIS(required=False)}
+        if self.quantities:
+            checks["nees"] = NEES(Truth(self.quantities, self._angles), required=False)
+        return ConsistentMeasures(loss=self.measure(), **checks)
+
     def checks(self) -> dict[str, Measure]:
         """What is reported beside the loss."""
         if not self.quantities:
@@ -116,7 +135,8 @@ class Scoring:
         return {"loss": "nats/sample" if self.kind == "nll" else ""} | units
 
     def settings(self) -> dict[str, Any]:
-        return {"loss": self.name, "weights": self.loss.weights, "window": self._window}
+        chosen = {"loss": self.name, "weights": self.loss.weights, "window": self._window}
+        return chosen | ({"consistent": True} if self.consistent else {})
 
     def _weighted(self) -> list[Quantity]:
         weights, quantities = self.loss.weights, self.quantities

@@ -100,3 +100,9 @@ def front_table(result: Tuned) -> Table:
         *labels,
     ]
     return [heading, *rows] if rows else []
+
+
+def terminal_tables(result: Tuned) -> list[Table]:
+    consistency = consistency_table(result) or [["This filter has no noise model, so no NEES or NIS."]]
+    tables = [table(result) for table in (value_table, quantity_table, scenario_table, front_table)]
+    return [table for table in (*tables, consistency) if table]

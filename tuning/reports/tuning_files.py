@@ -22,8 +22,9 @@ def write_tuning(
     test: Part,
     front: list[tuple[FrontPoint, np.ndarray]],
     provenance: dict[str, Any],
+    refit: TuningJob | None = None,
 ) -> None:
-    points = {"params.json": job.best}
+    points = {"params.json": (refit or job).best}
     points |= {f"front/trial-{measured.trial}.json": point for measured, point in front}
     for file, point in points.items():
         with job.problem.space.at(torch.tensor(point)):
