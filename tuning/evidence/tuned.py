@@ -73,7 +73,7 @@ class Tuned:
         return " ".join([self._change_in_words(), *self._fitting_in_words()])
 
     def _fitting_in_words(self) -> list[str]:
-        folds, refit = self.settings.get("folds"), self.settings.get("refit")
+        folds, refit = self.settings.get("folds"), self.settings.get("refitted")
         sentences = (
             [f"Each of the {folds} folds was scored with values tuned on the others."] if folds else []
         )
@@ -91,7 +91,7 @@ class Tuned:
                 f"Nothing beat the starting values on validation, so they are kept: {name} is "
                 f"{after:.4g}{unit} on {where}."
             )
-        if self.change.value == 0 and self.settings.get("refit") == "done":
+        if self.change.value == 0 and self.settings.get("refitted") == "done":
             return f"Nothing beat the starting values on validation: {name} is {after:.4g}{unit} on {where}."
         if self.baseline.diverged != self.tuned.diverged:
             return (
