@@ -3,7 +3,7 @@
 A kernel is `void kernel(i64* table)`. Every thread calls it with the same table, takes scratch memory for
 itself, and then takes blocks of runs from a shared counter. The table holds
 
-    next block, runs, steps, address of the checkpoints, address of the next free scratch,
+    next block, stop flag, runs, steps, address of the checkpoints, address of the next free scratch,
 
 then four entries for each array: its address, the address of its byte offsets (one a run), and its
 strides in bytes for time and for elements. Offsets make broadcasting and any torch layout free of copies.
@@ -17,10 +17,11 @@ from dataclasses import dataclass
 from difffilter.engine.fused.emit import ELEMENT_BYTES, buffers_of, emit_routine
 from difffilter.engine.fused.ir import Module
 from difffilter.engine.fused.routines import Routines
+from difffilter.engine.fused.threads import STOP
 
 CHUNK = 64  # samples between checkpoints; a chunk's buffers stay in cache
 ONE_PASS_STEPS = 4096  # the longest run that the one-pass kernel holds whole
-HEADER, DESCRIPTOR = 5, 4
+HEADER, DESCRIPTOR = 6, 4
 ALIGNMENT = 256  # bytes; at least a vector, and threads share no cache line
 
 Arrays = Sequence[tuple[str, int]]  # for each array of the table, its buffer and its elements a sample
@@ -81,6 +82,9 @@ def backward_source(routines: Routines, arrays: Arrays, lanes: int, element: str
                 later = m.integer("xor", now, 1)
                 d.call("adjoint", t, state_bar=d.row("state_bar", now), next_bar=d.row("state_bar", later))
             d.transfer("scatter", "input_bar", start, length)
+        for name in routines.by_name:
+            if name.startswith("finish"):
+                d.call(name, 0)
         d.transfer("scatter", "state_bar")
         d.transfer("scatter", "constant_bar")
     return d.source()
@@ -117,11 +121,11 @@ class _Driver:
         m = self.module
         with m.function("void @kernel(ptr %table) nounwind"):
             taken = m.value(
-                f"atomicrmw add ptr {m.offset('%table', 4, 8)}, i64 {self.scratch_bytes} monotonic"
+                f"atomicrmw add ptr {m.offset('%table', 5, 8)}, i64 {self.scratch_bytes} monotonic"
             )
             m.emit(f"%scratch = inttoptr i64 {taken} to ptr")
-            self.runs, self.steps = self._entry("%table", 1), self._entry("%table", 2)
-            self.checkpoints = self._entry("%table", 3, "ptr")
+            self.runs, self.steps = self._entry("%table", 2), self._entry("%table", 3)
+            self.checkpoints = self._entry("%table", 4, "ptr")
             self.chunks = m.integer(
                 "sdiv", m.integer("add", self.steps, self.chunk_length - 1), self.chunk_length
             )
@@ -164,6 +168,7 @@ class _Driver:
             m.emit(f"store {m.vector_type(self.element)} zeroinitializer, ptr {address}")
 
     def call(self, name: str, t: str | int, **given: str) -> None:
+        self.module.return_if_set(self.module.offset("%table", STOP, 8))
         pointers = [given.get(b) or self.row(b, t) for b in buffers_of(self.routines.by_name[name])]
         self.module.emit(f"call void @{name}({', '.join(f'ptr {p}' for p in pointers)})")
 

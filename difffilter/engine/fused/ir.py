@@ -12,13 +12,14 @@ import numpy as np
 
 _INTRINSIC_SUFFIX = {"double": "f64", "float": "f32"}
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+UNLIKELY = '!prof !{!"branch_weights", i32 1, i32 100000}'  # of a branch's first label
 
 
 class Module:
-    """Functions over vectors of `lanes` elements."""
+    """Functions over vectors of `lanes` elements, which a buffer holds `pitch` elements apart."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, pitch: int | None = None) -> None:
+        self.lanes, self.pitch = lanes, pitch or lanes
         self.lines: list[str] = []
         self.preamble: dict[str, str] = {}  # declarations and shared helpers, by name
         self.block = "entry"
@@ -72,6 +73,13 @@ class Module:
         self.start(again)
         self.emit(f"%{again}.next = add nsw i64 {index}, 1\nbr label %{test}")
         self.start(after)
+
+    def return_if_set(self, flag: str) -> None:
+        """Leave the function if the i64 at `flag`, which another thread may write, is not zero."""
+        is_set = self.value(f"icmp ne i64 {self.value(f'load atomic i64, ptr {flag} monotonic, align 8')}, 0")
+        leave, stay = self.label(), self.label()
+        self.emit(f"br i1 {is_set}, label %{leave}, label %{stay}, {UNLIKELY}\n{leave}:\nret void")
+        self.start(stay)
 
     def integer(self, op: str, a: str | int, b: str | int) -> str:
         if op == "min":

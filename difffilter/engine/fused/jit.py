@@ -7,16 +7,19 @@ from collections.abc import Callable
 import llvmlite
 import llvmlite.binding as llvm
 
+from difffilter.engine import forks
+
 
 @functools.cache
 def _processor() -> tuple[str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them on every system
-        features = ""
-    return llvm.get_host_cpu_name(), features
+    with forks.LOCK:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list them on every system
+            features = ""
+        return llvm.get_host_cpu_name(), features
 
 
 def target_name() -> str:

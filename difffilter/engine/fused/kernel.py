@@ -3,7 +3,6 @@
 import logging
 import math
 import struct
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter.engine import disk_cache
+from difffilter.engine import disk_cache, forks
 from difffilter.engine.fused import driver, jit, threads
 from difffilter.engine.fused.routines import Routines
 
@@ -28,6 +27,7 @@ class Kernel:
     def __init__(self, entry: bytes, lanes: int) -> None:
         self._scratch_bytes, self._flops = _HEADER.unpack_from(entry)
         self._loaded = jit.LoadedKernel(entry[_HEADER.size :])
+        self._function = threads.NativeFunction(self._loaded.function)
         self._lanes = lanes
 
     def launch(
@@ -37,21 +37,18 @@ class Kernel:
         offsets = [_run_offsets(array, batch) for array in arrays]
         runs = len(offsets[0])
         blocks = math.ceil(runs / self._lanes)
-        worthwhile = blocks * steps * (self._flops + _LOOP_OPERATIONS) // _WORK_WORTH_A_THREAD
+        block_work = steps * (self._flops + _LOOP_OPERATIONS)
+        worthwhile = blocks * block_work // _WORK_WORTH_A_THREAD
         count = max(1, min(torch.get_num_threads(), blocks, worthwhile))
         scratch = np.empty(count * self._scratch_bytes + driver.ALIGNMENT, dtype=np.uint8)
         aligned = scratch.ctypes.data + -scratch.ctypes.data % driver.ALIGNMENT
-        entries = [0, runs, steps, 0 if checkpoints is None else checkpoints.data_ptr(), aligned]
+        entries = [0, 0, runs, steps, 0 if checkpoints is None else checkpoints.data_ptr(), aligned]
         for array, offset in zip(arrays, offsets, strict=True):
             strides = [stride * array.element_size() for stride in array.stride()[-2:]]
             entries += [array.data_ptr(), offset.ctypes.data, *strides]
         table = np.array(entries, dtype=np.int64)
-        threads.run(
-            self._loaded.function,
-            table.ctypes.data,
-            count,
-            in_use=(self, table, scratch, offsets, arrays, checkpoints),
-        )
+        in_use = (self, scratch, offsets, arrays, checkpoints)
+        self._function.run(table, count, math.ceil(blocks / count) * block_work, in_use)
 
 
 def _run_offsets(array: Tensor, batch: tuple[int, ...]) -> np.ndarray:
@@ -68,7 +65,6 @@ def lanes_for(runs: int, dtype: torch.dtype) -> int:
 
 
 _kernels: OrderedDict[str, Kernel] = OrderedDict()
-_lock = threading.Lock()
 
 
 def kernel_for(
@@ -76,7 +72,7 @@ def kernel_for(
 ) -> Kernel:
     """The kernel of the routines that `build` gives. `name` must tell them from any others."""
     key = f"{name} {lanes} {dtype}"
-    with _lock:
+    with forks.LOCK:
         if key not in _kernels:
             entry = disk_cache.read(key + jit.target_name())
             if entry is None:
