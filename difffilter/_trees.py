@@ -83,5 +83,9 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     return tree_unflatten(map(function, leaves, *(layout.flatten_up_to(other) for other in others)), layout)
 
 
+def tree_map_with_path(function: Callable[[tuple, Any], Any], tree: Any) -> Any:
+    return tree_unflatten([function(*pair) for pair in tree_leaves_with_path(tree)], tree_flatten(tree)[1])
+
+
 def tree_map_only(kind: type, function: Callable[[Any], Any], tree: Any) -> Any:
     return tree_map(lambda leaf: function(leaf) if isinstance(leaf, kind) else leaf, tree)

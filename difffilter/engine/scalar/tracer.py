@@ -162,7 +162,7 @@ class Tracer(private.DispatchMode):
         if name == "_local_scalar_dense":
             self._check_use_as_number(args[0])
             return func(*args)
-        if not torch.is_grad_enabled() and self.fingerprint_is_complete:
+        if not torch.is_grad_enabled():
             raise Unsupported("torch.no_grad or a custom autograd.Function")
         if func is torch.ops.aten.view.dtype or func.namespace not in ("aten", "prims"):
             raise Unsupported(str(func))
