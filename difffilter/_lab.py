@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from difffilter._files import spreadsheet_text as spreadsheet_text
     from difffilter._files import write_text as write_text
     from difffilter._lazy import lazy_attributes as lazy_attributes
+    from difffilter._torch_private import DispatchMode as DispatchMode
     from difffilter.errors import unknown_name as unknown_name
     from difffilter.estimation import prepare as prepare
     from difffilter.estimation.preparation import takes_nominal as takes_nominal
@@ -18,13 +19,17 @@ if TYPE_CHECKING:
     from difffilter.filters.base import accumulate as accumulate
     from difffilter.filters.base import data_series as data_series
     from difffilter.filters.base import step_on as step_on
+    from difffilter.filters.checking import model_digest as model_digest
+    from difffilter.filters.checking import require_agreement as require_agreement
     from difffilter.filters.plan import Outputs as Outputs
     from difffilter.filters.plan import Plan as Plan
     from difffilter.filters.plan import Sample as Sample
     from difffilter.filters.plan import State as State
+    from difffilter.filters.state_spaces import StateSpace as StateSpace
+    from difffilter.filters.state_spaces import state_space as state_space
+    from difffilter.modelling.drawing import BLOCK as BLOCK
     from difffilter.modelling.gaussian_scenario import GaussianModel as GaussianModel
     from difffilter.modelling.sampling import held as held
-    from difffilter.modelling.system import BLOCK as BLOCK
     from difffilter.modelling.system import assign as assign
     from difffilter.modelling.system import check_call as check_call
     from difffilter.modelling.system import check_options as check_options
@@ -62,7 +67,7 @@ _HOMES = {
     "held": "modelling.sampling",
     # Systems, their scenarios and their stored values.
     "GaussianModel": "modelling.gaussian_scenario",
-    "BLOCK": "modelling.system",
+    "BLOCK": "modelling.drawing",
     "assign": "modelling.system",
     "check_call": "modelling.system",
     "check_options": "modelling.system",
@@ -79,6 +84,11 @@ _HOMES = {
     "Plan": "filters.plan",
     "Sample": "filters.plan",
     "State": "filters.plan",
+    "state_space": "filters.state_spaces",
+    "StateSpace": "filters.state_spaces",
+    "model_digest": "filters.checking",
+    "require_agreement": "filters.checking",
+    "DispatchMode": "_torch_private",
 }
 
 

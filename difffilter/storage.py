@@ -89,7 +89,7 @@ def _faults_named(path: str | Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"Cannot load {path}: {error}") from None
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
+    except (KeyError, TypeError, AttributeError, ValueError, ArithmeticError) as error:
         raise InputError(
             f"{path} is damaged ({type(error).__name__}: {error}). Tune or save it again."
         ) from None
@@ -151,6 +151,8 @@ def _set_values(flt: Filter, document: dict[str, Any]) -> None:
     arrays = {name: as_tensor(entry, name) for name, entry in document["weights"].items()}
     # Everything is tried first, so that a bad file leaves the filter as it was.
     for name, value in values.items():
+        if not value.numel():
+            raise InputError(f"{name} holds no number. Tune or save it again.")
         trial = copy.deepcopy(parameters[name])
         trial.name = name
         trial.set(value)

@@ -15,6 +15,7 @@ from difffilter.filters.gaussian import call_model
 from difffilter.filters.kalman import KalmanFilter
 from difffilter.filters.plan import Outputs, Plan, Sample, State
 from difffilter.filters.unscented import UnscentedKalmanFilter
+from difffilter.modelling.drawing import sample_count, standard_normal
 from difffilter.modelling.runs import Runs
 
 
@@ -54,7 +55,7 @@ class GaussianScenario:
         self.model, self.steps = GaussianModel(model), steps
         if not isinstance(steps, int) or steps < 1:
             raise InputError(f"steps is {steps!r}; expected a whole number of samples, 1 or more.")
-        self._inputs = input_series(model, u, steps, torch.device("cpu"))
+        self._inputs = input_series(model, u, sample_count(steps), torch.device("cpu"))
 
     def __call__(
         self, runs: int, rng: np.random.Generator, process_noise: float = 1.0, measurement_noise: float = 1.0
@@ -70,7 +71,7 @@ class GaussianScenario:
             y = wrap(model.h(x, u) + semidefinite_root(model.R(x, u)) @ v, flt.measurement_angles)
             return {"mean": model.f(x, u), "root": semidefinite_root(model.Q(x, u))}, {"truth": x, "y": y}
 
-        noise = torch.from_numpy(rng.standard_normal((runs, self.steps, n + m)))
+        noise = standard_normal(rng, runs, self.steps, n + m)
         noise[:, 1:, :n] *= process_noise
         noise[..., n:] *= measurement_noise
         with torch.no_grad():

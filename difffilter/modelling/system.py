@@ -2,9 +2,7 @@
 
 import dataclasses
 import inspect
-import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,13 +12,12 @@ import torch
 from difffilter._checks import as_tensor, has_values
 from difffilter.errors import InputError, unknown_name
 from difffilter.filters.base import Filter
-from difffilter.modelling.runs import Runs, concatenate
+from difffilter.modelling.drawing import Stream
+from difffilter.modelling.runs import Runs
 from difffilter.parameters import tunables
 
 if TYPE_CHECKING:
     from difffilter.modelling.adapter import Adapter
-
-BLOCK = 64  # runs drawn from one random stream; a run is the same however many are asked for with it
 
 
 @dataclass(frozen=True)
@@ -126,17 +123,19 @@ class System:
         stream: str = "",
         first: int = 0,
         device: str | torch.device = "cpu",
+        draw_on_device: bool = False,
         **options: Any,
     ) -> Runs:
         """Realizations number `first` to `first + runs - 1`. Streams of different names are independent.
 
-        Noise is drawn on the CPU, so that a seed gives the same runs on every device.
+        Noise is drawn on the CPU, so that a seed gives the same runs on every device. With
+        `draw_on_device` it is drawn on `device`, and a seed gives other runs, which depend on the device.
         """
         name = _chosen("scenario", scenario, self.scenarios)
         check_options(f"scenario {name}", options, self.scenario_options(name))
         if runs < 1 or first < 0 or seed < 0:
             raise InputError("Expected at least one run, and a seed and a first run of 0 or more.")
-        draw, blocks = self.scenarios[name], []
+        draw = self.scenarios[name]
         if isinstance(draw, Runs):
             if first + runs > len(draw):
                 raise InputError(
@@ -144,30 +143,8 @@ class System:
                 )
             return draw[first : first + runs].to(device)
         check_call(f"Scenario {name}", draw, "runs", "rng", **options)
-        for block in range(first // BLOCK, -(-(first + runs) // BLOCK)):
-            entropy = [block, zlib.crc32(stream.encode()), seed]
-            with _global_generators_seeded(entropy):
-                drawn = draw(BLOCK, np.random.default_rng(entropy), **options)
-            if not isinstance(drawn, Runs) or len(drawn) != BLOCK:
-                raise InputError(
-                    f"Scenario {name} must return difffilter.Runs with as many runs as asked for."
-                )
-            blocks.append(drawn[max(first - block * BLOCK, 0) : first + runs - block * BLOCK])
-        return concatenate(blocks).to(device)
-
-
-@contextmanager
-def _global_generators_seeded(entropy: list[int]) -> Iterator[None]:
-    """So that a simulator that calls torch.randn or np.random.normal repeats too. Both are put back."""
-    seeds = np.random.SeedSequence([*entropy, 1]).generate_state(4)
-    numpy_state = np.random.get_state()
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(seeds[0]))
-        np.random.seed(seeds[1:])
-        try:
-            yield
-        finally:
-            np.random.set_state(numpy_state)
+        place = torch.device(device) if draw_on_device else None
+        return Stream(name, draw, options, seed, stream, place).runs(first, runs).to(device)
 
 
 def check_call(what: str, function: Callable[..., Any], *arguments: str, **options: Any) -> None:
@@ -194,7 +171,7 @@ def check_options(owner: str, options: Mapping[str, Any], defaults: Mapping[str,
 def _numeric_axes(value: Any) -> int | None:
     try:
         array = np.asarray(value, dtype=float)
-    except (TypeError, ValueError, RuntimeError):
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         return None
     return array.ndim if np.isfinite(array).all() else None
 

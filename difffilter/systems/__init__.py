@@ -4,7 +4,10 @@ import dataclasses
 import inspect
 from collections.abc import Mapping
 from importlib import import_module
+from numbers import Real
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from difffilter.errors import InputError, unknown_name
 
@@ -20,6 +23,7 @@ _PACKAGES = {
     "flicker": "flicker",
     "ship-dc": "ship_dc",
 }
+_LARGEST = 1e30
 
 
 def names() -> list[str]:
@@ -31,7 +35,19 @@ def get(name: str, **options: Any) -> "System":
     from difffilter.modelling.system import check_options
 
     check_options(name, options, default_options(name))
+    for key, value in options.items():
+        _check_size(name, key, value)
     return dataclasses.replace(_builder(name)(**options), options=options)
+
+
+def _check_size(system: str, option: str, value: Any) -> None:
+    """No plant has such a constant, and the products of a few would overflow."""
+    for number in np.ravel(value).tolist():
+        if isinstance(number, Real) and number and not 1 / _LARGEST <= abs(number) <= _LARGEST:
+            raise InputError(
+                f"The option {option} of {system} is {number:g}, which is too large or too small; expected "
+                f"a size from {1 / _LARGEST:g} to {_LARGEST:g}."
+            )
 
 
 def find(name: str | None, options: Mapping[str, Any] | None = None) -> "System | None":

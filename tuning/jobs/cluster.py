@@ -124,13 +124,13 @@ def _run(problem: bytes, task: bytes) -> np.ndarray | dict:
         return dict(error_message(error))
 
 
-def local_cluster(workers: int) -> Any:
+def local_cluster(workers: int, threads: int = 1) -> Any:
     """Reachable from this machine alone, and with no dashboard."""
     from distributed import LocalCluster
 
     return LocalCluster(
         n_workers=workers,
-        threads_per_worker=1,
+        threads_per_worker=threads,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},

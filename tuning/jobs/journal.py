@@ -80,10 +80,10 @@ class Journal:
         """
         key = _key(question)
         self.length += 1
-        if key in self._answers:
-            return self._answers[key]
         if self._unkeyed:
             return self._adopt_next(key, compute)
+        if key in self._answers:
+            return self._answers[key]
         return self._record(key, compute())
 
     def recall_all(

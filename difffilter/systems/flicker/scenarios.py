@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from difffilter.errors import InputError
+from difffilter.modelling.drawing import device_of, sample_count, self_contained, standard_normal
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Scenario
 
@@ -24,10 +26,10 @@ FLICKER = 5.0  # Hz
 DEPTH = 0.2
 ORDERS = (3, 5, 7)
 
-SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "sine": lambda p: np.sin(math.tau * p),
-    "triangle": lambda p: 1 - 4 * np.abs((p + 0.25) % 1 - 0.5),
-    "square": lambda p: np.where(p % 1 < 0.5, 1.0, -1.0),
+SHAPES: dict[str, Callable[[Tensor], Tensor]] = {
+    "sine": lambda p: (math.tau * p).sin(),
+    "triangle": lambda p: 1 - 4 * ((p + 0.25) % 1 - 0.5).abs(),
+    "square": lambda p: 2 * (p % 1 < 0.5).to(p.dtype) - 1,
     "sawtooth": lambda p: 2 * (p % 1) - 1,
 }
 
@@ -77,6 +79,7 @@ class Signals:
             found[name].__doc__ = case.description
         return found
 
+    @self_contained
     def random(
         self,
         runs: int,
@@ -90,21 +93,22 @@ class Signals:
         `harmonics` and `depth` are the largest that a run starts with. The level steps by up to half `depth`.
         """
 
-        def uniform(low: float, high: float) -> np.ndarray:
-            return rng.uniform(low, high, (runs, 1))
+        def uniform(low: float, high: float) -> Tensor:
+            return torch.as_tensor(rng.uniform(low, high, (runs, 1)), device=device_of(rng))
 
-        def sometimes(share: float) -> np.ndarray:
+        def sometimes(share: float) -> Tensor:
             return uniform(0, 1) < share
 
         if not 0 <= depth < 1:
             raise InputError(f"depth is {depth}; expected 0 or more, and below 1 per unit.")
-        time, ramp = self._time(), self._ramp()
-        flicker = np.exp(uniform(math.log(2), math.log(12))) * (1 + sometimes(0.3) * uniform(-0.3, 1) * ramp)
+        time = self._time(rng)
+        ramp = _ramp(time)
+        flicker = uniform(math.log(2), math.log(12)).exp() * (1 + sometimes(0.3) * uniform(-0.3, 1) * ramp)
         p = self._cycles(flicker) + uniform(0, 1)
         kinds = rng.choice(len(SHAPES), runs, p=[0.7, 0.1, 0.1, 0.1])
         shapes = list(SHAPES.values())
         wave, quadrature = (
-            np.stack([shapes[kind](row + ahead) for kind, row in zip(kinds, p, strict=True)])
+            torch.stack([shapes[kind](row + ahead) for kind, row in zip(kinds, p, strict=True)])
             for ahead in (0, 0.25)
         )
         depths = uniform(depth / 6, depth) * (1 + sometimes(0.3) * uniform(-0.5, 0.5) * ramp)
@@ -118,6 +122,7 @@ class Signals:
         states = (swing * wave, swing * quadrature, flicker, level)
         return self._runs(states, frequency, self._carrier(theta, distortion), runs, rng, noise)
 
+    @self_contained
     def _case(
         self,
         case: Case,
@@ -128,47 +133,52 @@ class Signals:
         flicker: float = FLICKER,
         depth: float = DEPTH,
     ) -> Runs:
-        def swept(pair: tuple[float, float]) -> np.ndarray:
-            return (pair[0] + pair[1] * self._ramp())[None]
+        time = self._time(rng)[None]
+
+        def swept(pair: tuple[float, float]) -> Tensor:
+            return pair[0] + pair[1] * _ramp(time)
 
         frequency, repetition = self.nominal + swept(case.detuning), flicker * swept(case.flicker)
-        level = np.where(self._time() >= DURATION / 2, case.final_level, 1.0)[None]
+        level = torch.ones_like(time).masked_fill(time >= DURATION / 2, case.final_level)
         p, swing, shape = self._cycles(repetition), level * depth * swept(case.depth), SHAPES[case.shape]
         carrier = self._carrier(math.tau * self._cycles(frequency), [(harmonics, 0.0)] * len(ORDERS))
         states = (swing * shape(p), swing * shape(p + 0.25), repetition, level)
         return self._runs(states, frequency, carrier, runs, rng, noise)
 
-    def _time(self) -> np.ndarray:
-        return np.arange(round(DURATION * self.rate)) / self.rate
+    def _time(self, rng: np.random.Generator) -> Tensor:
+        time = np.arange(sample_count(DURATION * self.rate)) / self.rate
+        return torch.as_tensor(time, device=device_of(rng))
 
-    def _ramp(self) -> np.ndarray:
-        return 1 - np.abs(2 * self._time() / DURATION - 1)
-
-    def _cycles(self, frequency: np.ndarray) -> np.ndarray:
+    def _cycles(self, frequency: Tensor) -> Tensor:
         """Summed before it is divided, so that the edges of a wave fall on exact samples."""
-        return np.pad(frequency[:, :-1].cumsum(axis=1), ((0, 0), (1, 0))) / self.rate
+        return torch.nn.functional.pad(frequency[:, :-1].cumsum(dim=1), (1, 0)) / self.rate
 
-    def _carrier(self, theta: np.ndarray, distortion: list[tuple[Any, Any]]) -> np.ndarray:
+    def _carrier(self, theta: Tensor, distortion: list[tuple[Any, Any]]) -> Tensor:
         """`distortion` holds each order's size and phase. A recorder passes none from half its rate up."""
-        carrier = np.sin(theta)
+        carrier = theta.sin()
         for order, (size, phase) in zip(ORDERS, distortion, strict=True):
             if order * self.nominal < self.rate / 2:
-                carrier += size * np.sin(order * theta + phase)
+                carrier += (order * theta).add_(phase).sin_().mul_(size)
         return carrier
 
     def _runs(
         self,
-        states: tuple[np.ndarray, ...],
-        frequency: np.ndarray,
-        carrier: np.ndarray,
+        states: tuple[Tensor, ...],
+        frequency: Tensor,
+        carrier: Tensor,
         runs: int,
         rng: np.random.Generator,
         noise: float,
     ) -> Runs:
         envelope = states[0] + states[3]
         clean = envelope * carrier if self.carrier else envelope
-        if not 0 <= noise < math.inf or not np.isfinite(clean).all():
+        if not 0 <= noise < math.inf or not clean.sum().isfinite():
             raise InputError("Expected finite scenario options, and a noise of 0 or more.")
-        y = clean + rng.normal(0, noise, (runs, clean.shape[1]))
-        truth = np.stack(states if self.split else (envelope, frequency), axis=-1)
-        return Runs(y=torch.from_numpy(y[..., None]), truth=torch.from_numpy(truth))
+        y = standard_normal(rng, runs, clean.shape[1]).mul_(noise).add_(clean)
+        truth = torch.stack(states if self.split else (envelope, frequency), dim=-1)
+        return Runs(y=y[..., None], truth=truth)
+
+
+def _ramp(time: Tensor) -> Tensor:
+    """From 0 at both ends of a run to 1 in its middle."""
+    return 1 - (2 * time / DURATION - 1).abs()

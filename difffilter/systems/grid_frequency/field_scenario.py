@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from difffilter.modelling.drawing import sample_count
 from difffilter.modelling.runs import Runs
 from difffilter.systems.three_phase import clarke
 
@@ -92,7 +93,7 @@ def _harmonics(draw: _Draw, angle: np.ndarray, highest: float) -> np.ndarray:
 def field_runs(runs: int, rng: np.random.Generator, cycles: float, noise: float) -> Runs:
     """`cycles` is the nominal cycles in a sample, and `noise` the largest standard deviation on a phase."""
     draw = _Draw(runs, rng)
-    time = (cycles * np.arange(round(CYCLES / cycles)))[None, :, None]
+    time = (cycles * np.arange(sample_count(CYCLES / cycles)))[None, :, None]
     step = math.tau * cycles * _frequency(draw, time)
     theta = step.cumsum(axis=1) - step + draw.between(0, math.tau)
 

@@ -6,6 +6,8 @@ The measurements are the Clarke components (alpha, beta) in per unit. The state 
 [alpha, its quadrature, beta, its quadrature, frequency in radians a sample].
 """
 
+import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
@@ -16,6 +18,7 @@ from torch import Tensor, nn
 from difffilter.errors import InputError
 from difffilter.filters.extended import ExtendedKalmanFilter
 from difffilter.filters.imm import IMM
+from difffilter.modelling.drawing import device_of, sample_count, self_contained, standard_normal
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive, Stochastic
@@ -88,53 +91,73 @@ class Grid:
         return Tracker(self.rate, self.nominal)
 
     def _time(self) -> np.ndarray:
-        return np.arange(round(self.rate)) / self.rate
+        return np.arange(sample_count(self.rate)) / self.rate
 
-    def _runs(
+    def _truth(self, step: Tensor) -> Tensor:
+        """From the frequency in radians a sample, (runs or 1, time). The phase theta never jumps."""
+        basis = step.new_zeros(3, *step.shape)  # cos(theta), sin(theta) and the frequency
+        theta = basis[0]
+        theta[:, 1:] = step[:, :-1]
+        torch.sin(theta.cumsum_(dim=1), out=basis[1])
+        theta.cos_()
+        basis[2] = step
+        # The phasor of alpha is (a + jb) exp(j theta), and that of beta is (c + jd) exp(j theta).
+        phasors = np.multiply(self.amplitudes, np.exp(1j * np.array(self.phases)))
+        (a, c), (b, d) = clarke(phasors.real).tolist(), clarke(phasors.imag).tolist()
+        weights = step.new_tensor([[a, b, c, d, 0], [-b, a, -d, c, 0], [0, 0, 0, 0, 1]])
+        return (basis.flatten(1).T @ weights).unflatten(0, step.shape)
+
+    def _runs(self, truth: Tensor, runs: int, rng: np.random.Generator, noise: float) -> Runs:
+        if noise < 0:
+            raise InputError(f"noise is {noise}; expected a standard deviation of 0 or more, in per unit.")
+        # Equal, independent noise on three phases is independent on alpha and beta, with 2/3 of the variance.
+        y = standard_normal(rng, runs, truth.shape[1], 2).mul_(noise * math.sqrt(2 / 3))
+        y[..., 0] += truth[..., 0]
+        y[..., 1] += truth[..., 2]
+        return Runs(y=y, truth=truth)
+
+    def _jumping(
         self,
-        frequency: np.ndarray,
+        start: np.ndarray,
+        size: np.ndarray,
+        at: np.ndarray,
         runs: int,
         rng: np.random.Generator,
         noise: float,
-        jump: np.ndarray | None = None,
     ) -> Runs:
-        """From the frequency in Hz, (runs or 1, time). The phase accumulates, so it never jumps."""
-        step = torch.from_numpy(math.tau / self.rate * frequency)
-        theta = torch.cat([torch.zeros_like(step[:, :1]), step[:, :-1].cumsum(dim=1)], dim=1)
-        phasors = np.multiply(self.amplitudes, np.exp(1j * np.array(self.phases)))
-        real, imaginary = clarke(phasors.real), clarke(phasors.imag)
-        cos, sin = theta.cos(), theta.sin()
-        parts = [
-            part
-            for a, b in zip(real, imaginary, strict=True)
-            for part in (a * cos - b * sin, a * sin + b * cos)
-        ]
-        truth = torch.stack([*parts, step], dim=-1)
-        # Equal, independent noise on three phases is independent on alpha and beta, with 2/3 of the variance.
-        errors = rng.normal(0, noise * math.sqrt(2 / 3), (runs, theta.shape[1], 2))
-        since = None if jump is None else (self._time() - jump)[..., None]
-        return Runs(
-            y=torch.from_numpy(errors).add_(truth[..., 0:3:2]),
-            truth=truth,
-            transient=None if since is None else torch.from_numpy((since >= 0) & (since < SETTLING)),
-        )
+        """From `start` by `size`, in Hz, at the time `at`. Each is (runs or 1, 1)."""
+        tensor = functools.partial(torch.as_tensor, device=device_of(rng))
+        before, after = tensor(math.tau / self.rate * start), tensor(math.tau / self.rate * (start + size))
+        since = tensor(self._time()) - tensor(at)
+        jumped = since >= 0
+        transient = jumped & (since < SETTLING)
+        del since  # a block that stays small is drawn in memory that the last one freed
+        drawn = self._runs(self._truth(torch.where(jumped, after, before)), runs, rng, noise)
+        return dataclasses.replace(drawn, transient=transient[..., None])
 
+    @self_contained
     def paper(self, runs: int, rng: np.random.Generator, noise: float = NOISE, jump: float = -4.0) -> Runs:
         """One hertz above nominal, and a jump at 0.5 s."""
-        at = np.array([[0.5]])
-        return self._runs(self.nominal + 1 + jump * (self._time() >= at), runs, rng, noise, at)
+        start, size, at = np.array([self.nominal + 1, jump, 0.5])[:, None, None]
+        return self._jumping(start, size, at, runs, rng, noise)
 
+    @self_contained
     def random(self, runs: int, rng: np.random.Generator, noise: float = NOISE) -> Runs:
         """Within 1 Hz of nominal, and one jump of 0.2 to 4 Hz, up or down, between 0.25 and 0.75 s."""
+        sample_count(self.rate)  # before a sample is drawn from among too many
         start = self.nominal + rng.uniform(-1, 1, (runs, 1))
         size = rng.choice([-1, 1], (runs, 1)) * rng.uniform(0.2, 4, (runs, 1))
         at = rng.integers(round(0.25 * self.rate), round(0.75 * self.rate), (runs, 1)) / self.rate
-        return self._runs(start + size * (self._time() >= at), runs, rng, noise, at)
+        return self._jumping(start, size, at, runs, rng, noise)
 
+    @self_contained
     def wobble(self, runs: int, rng: np.random.Generator, noise: float = NOISE, depth: float = 0.5) -> Runs:
         """The frequency swings about nominal twice a second."""
-        return self._runs(self.nominal + depth * np.sin(math.tau * 2 * self._time())[None], runs, rng, noise)
+        frequency = self.nominal + depth * np.sin(math.tau * 2 * self._time())[None]
+        step = torch.as_tensor(math.tau / self.rate * frequency, device=device_of(rng))
+        return self._runs(self._truth(step), runs, rng, noise)
 
+    @self_contained
     def field(self, runs: int, rng: np.random.Generator, noise: float = 0.02) -> Runs:
         """Dips, phase jumps, unbalance, harmonics, offsets and ramps, with noise of up to `noise`."""
         return field_runs(runs, rng, self.nominal / self.rate, noise)

@@ -20,6 +20,7 @@ from difffilter.errors import InputError, unknown_name
 from difffilter.filters.kalman import KalmanFilter
 from difffilter.filters.linear_models import METHODS, add_disturbances, discretize
 from difffilter.filters.luenberger import LuenbergerObserver, PoleShift
+from difffilter.modelling.drawing import device_of, sample_count, standard_normal
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive
@@ -71,7 +72,7 @@ class Inverter:
         )
 
     def _time(self) -> np.ndarray:
-        return np.arange(round(DURATION * self.rate)) / self.rate
+        return np.arange(sample_count(DURATION * self.rate)) / self.rate
 
     def _truth(self, position: np.ndarray) -> np.ndarray:
         """The state under a resistive load at `position` in its range, 0 to 1, (runs or 1, time).
@@ -95,10 +96,10 @@ class Inverter:
     def _runs(self, position: np.ndarray, runs: int, rng: np.random.Generator, noise: float) -> Runs:
         if not 0 <= noise < math.inf:
             raise InputError(f"noise is {noise}; expected a standard deviation of 0 or more, in volts.")
-        truth = torch.from_numpy(self._truth(position))
+        truth = torch.as_tensor(self._truth(position), device=device_of(rng))
         steps = truth.shape[1]
         return Runs(
-            y=torch.from_numpy(rng.normal(0, noise, (runs, steps, 2))).add_(truth[..., :2]),
+            y=standard_normal(rng, runs, steps, 2).mul_(noise).add_(truth[..., :2]),
             u=truth.new_tensor(self.voltage).repeat(1, steps, 1),
             truth=truth,
         )

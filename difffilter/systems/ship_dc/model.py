@@ -18,6 +18,7 @@ from torch import Tensor
 from difffilter.errors import InputError
 from difffilter.filters.differential_algebraic import DAEKalmanFilter
 from difffilter.filters.fictitious_noise import FictitiousProcessNoise
+from difffilter.modelling.drawing import device_of, self_contained, standard_normal
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Integer, Positive
@@ -71,6 +72,7 @@ class Ship:
             hold=Integer(hold, bounds=(0, 5 * hold), name="hold", unit="samples"),
         )
 
+    @self_contained
     def mixed(
         self,
         runs: int,
@@ -84,6 +86,7 @@ class Ship:
         drawn.y[torch.arange(runs) % 4 < 2, 0] = math.nan
         return drawn
 
+    @self_contained
     def paper(
         self,
         shape: str,
@@ -109,16 +112,17 @@ class Ship:
     ) -> Runs:
         for name, value in {"noise": noise, "pulse": pulse, "load_noise": load_noise}.items():
             _check_number(name, value, 0)
-        turn = torch.arange(runs if len(shapes) > 1 else 1) % len(shapes)
+        device = device_of(rng)
+        turn = torch.arange(runs if len(shapes) > 1 else 1, device=device) % len(shapes)
         cases = [_noise_free(self.constants, self.rate, self.base_load, shape, pulse) for shape in shapes]
-        truth, clean, power, transient = (torch.stack(part)[turn] for part in zip(*cases, strict=True))
-        draws = clean * torch.from_numpy(rng.standard_normal((runs, *clean.shape[1:])))
+        truth, clean, power, transient = (torch.stack(p).to(device)[turn] for p in zip(*cases, strict=True))
+        draws = standard_normal(rng, runs, *clean.shape[1:]).mul_(clean)
         # The score is relative to the sensors' own error; with perfect sensors, to that of the usual ones.
         scale, (states, channels) = truth.new_ones(runs, 1, truth.shape[-1]), _reported(self.generators)
         scale[..., states] = (noise or NOISE) * draws[:, 1:, channels].abs().mean(dim=1, keepdim=True)
         return Runs(
-            y=clean + noise * draws,
-            u=power + torch.from_numpy(rng.normal(0, load_noise, (runs, *power.shape[1:]))),
+            y=draws.mul_(noise).add_(clean),
+            u=standard_normal(rng, runs, *power.shape[1:]).mul_(load_noise).add_(power),
             truth=truth,
             error_scale=scale,
             transient=transient,

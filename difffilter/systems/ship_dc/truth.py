@@ -10,6 +10,7 @@ from difffilter.engine import scan
 from difffilter.errors import InputError
 from difffilter.filters.algebraic import Constraint
 from difffilter.filters.integrators import Start, method_named
+from difffilter.modelling.drawing import sample_count
 from difffilter.systems.ship_dc.plant import Plant
 
 PERIOD = 10.0  # seconds; a run is two periods
@@ -29,7 +30,7 @@ class Load(NamedTuple):
 def pulse_load(shape: str, base: float, pulse: float, rate: float) -> Load:
     """A "rectangular" pulse is high for the second half of each period; a "triangular" one is a ramp."""
     half = round(PERIOD / 2 * rate)
-    k = torch.arange(4 * half + 1, dtype=torch.float64, device="cpu")
+    k = torch.arange(sample_count(4 * half + 1), dtype=torch.float64, device="cpu")
     phase = k % (2 * half) / (2 * half)
     if shape == "rectangular":
         return Load(base + pulse * (phase >= 0.5).double(), 0 * k, (k % half == 0) & (k > 0))

@@ -3,6 +3,7 @@ import os
 import socket
 
 import pytest
+import torch
 
 import difffilter as df
 import tuning
@@ -41,3 +42,32 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
         held.bind(("127.0.0.1", 0))  # ours, and not listening
         with pytest.raises(df.InputError, match="Cannot join the Dask scheduler"):
             tuning.sweep(cart.system, VARY, scheduler=f"tcp://127.0.0.1:{held.getsockname()[1]}")
+
+
+@pytest.fixture(scope="module")
+def threaded_worker():
+    with cluster.local_cluster(1, threads=3) as local:
+        yield local.scheduler_address
+
+
+@pytest.mark.parametrize("kind", [TimeoutError, FileNotFoundError, ImportError, df.InputError])
+def test_a_simulators_own_exception_on_a_worker_arrives_as_itself(threaded_worker, kind):
+    parent = os.getpid()
+
+    def failing(runs, rng):
+        if os.getpid() != parent:
+            raise kind("profile.csv")
+        return cart.simulate(runs, rng)
+
+    system = dataclasses.replace(cart.system, scenarios={"calm": failing})
+    with pytest.raises(kind, match=r"^profile\.csv$"):
+        tuning.sweep(system, {"Q[1,1]": [0.1]}, scheduler=threaded_worker)
+
+
+def test_a_worker_with_several_threads_gives_the_numbers_of_one_process(threaded_worker):
+    def on_the_global_generator(runs, rng, noise=1.0):
+        truth = torch.stack([torch.randn(runs, 2, dtype=torch.float64) for _ in range(200)], dim=1)
+        return df.Runs(y=truth + noise * torch.randn_like(truth), truth=truth)
+
+    system = dataclasses.replace(cart.system, scenarios={"calm": on_the_global_generator})
+    assert tuning.sweep(system, VARY, scheduler=threaded_worker).points == tuning.sweep(system, VARY).points

@@ -1,8 +1,13 @@
 import contextlib
 import dataclasses
 import json
+import shutil
+import warnings
+from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
 import difffilter as df
 import tuning
@@ -103,3 +108,91 @@ def test_earlier_results_are_replaced_only_on_request(tmp_path):
     tuning.tune(cart.system, steps=2, out=tmp_path, overwrite=True)
     assert {file.name for file in tmp_path.iterdir()} == before.keys() - {"study.log"}
     assert json.loads((tmp_path / "summary.json").read_text())["settings"]["method"] == "gradient"
+
+
+def test_an_answer_is_given_only_to_its_own_question(tmp_path):
+    path = tmp_path / "journal.jsonl"
+    first = journal.Journal(path, {})
+    for point in range(4):
+        first.recall(np.array([point]), lambda point=point: point**2)
+    header, *lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join([header, lines[3], lines[1], lines[1], lines[2]]))  # as two writers leave it
+    second = journal.Journal(path, {}, resume=True)
+    assert [second.recall(np.array([point]), lambda: "new") for point in range(4)] == ["new", 1, 4, 9]
+
+
+@pytest.mark.parametrize("field", ["y", "u", "truth"])
+@pytest.mark.parametrize("run", [0, 27, 69])
+def test_a_change_to_one_logged_sample_is_refused(tmp_path, field, run):
+    def driven():
+        noise = {"Q": df.Diagonal([1.0]), "R": [[1]]}
+        return df.KalmanFilter(F=[[1]], B=[[1]], H=[[1]], x0=[0], P0=[[1]], **noise)
+
+    log = dict(zip(("y", "u", "truth"), np.random.default_rng(0).normal(size=(3, 70, 9, 1)), strict=True))
+    tuning.tune(driven, data=df.Runs(**log), steps=1, starts=1, out=tmp_path)
+    log[field][run, 4] += 1e-12
+    with pytest.raises(df.InputError, match="the data or the simulator changed"):
+        tuning.tune(driven, data=df.Runs(**log), steps=1, starts=1, out=tmp_path, resume=True)
+
+
+def test_an_edit_to_a_term_that_starts_at_zero_is_refused(tmp_path):
+    def sweep(power, **arguments):
+        def dragged():
+            drag = df.Bounded(0.0, bounds=(0, 1), name="drag")
+            moments = {"Q": np.eye(2), "R": np.eye(2), "x0": [0, 0], "P0": np.eye(2)}
+            flt = df.ExtendedKalmanFilter(f=lambda x: x - power * drag() * x, h=torch.clone, **moments)
+            flt.drag = drag
+            return flt
+
+        system = dataclasses.replace(cart.system, filters={"ekf": dragged})
+        return tuning.sweep(system, {"drag": [0.1, 0.5]}, runs=4, out=tmp_path, **arguments)
+
+    first = sweep(1.0)
+    assert sweep(1.0, resume=True).points == first.points
+    with pytest.raises(df.InputError, match="the model or the loss changed"):
+        sweep(0.1, resume=True)
+
+
+def released_tuning(system, **arguments):
+    return tuning.tune(system, steps=10, starts=2, **arguments).filter.Q().diagonal().tolist()
+
+
+def released_search(system, **arguments):
+    return tuning.tune(system, method="optuna", sampler="tpe", trials=17, **arguments).history.training
+
+
+def released_sweep(system, **arguments):
+    swept = tuning.sweep(system, {"noise": [1, 2, 3, 4, 5]}, runs=4, **arguments)
+    return [point.evaluation.loss.value for point in swept.points]
+
+
+RELEASED_JOBS = {"tune": released_tuning, "search": released_search, "sweep": released_sweep}
+
+
+def released_journal(name, folder):
+    released = Path(__file__).parents[2] / "released" / "0.1.0" / f"journal-{name}.jsonl"
+    return Path(shutil.copy(released, folder / "journal.jsonl"))
+
+
+@pytest.mark.parametrize("name", RELEASED_JOBS)
+def test_a_journal_of_version_1_is_resumed_with_all_its_answers(tmp_path, name):
+    path = released_journal(name, tmp_path)
+    answers = [json.loads(line)[1] for line in path.read_text().splitlines()[1:]]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*computed again")
+        resumed = RELEASED_JOBS[name](cart.system, out=tmp_path, resume=True)
+    header, *lines = (json.loads(line)[1] for line in path.read_text().splitlines())
+    assert header["version"] == 2 and all(answer in [kept for _, kept in lines] for answer in answers)
+    assert resumed == pytest.approx(RELEASED_JOBS[name](cart.system), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["tune", "sweep"])
+def test_a_journal_of_version_1_is_not_believed_of_other_runs(tmp_path, name):
+    def louder(runs, rng, noise=1.0):
+        return cart.simulate(runs, rng, 2 * noise)
+
+    system = dataclasses.replace(cart.system, scenarios={"calm": louder})
+    released_journal(name, tmp_path)
+    with pytest.warns(df.DifffilterWarning, match="computed again"):
+        resumed = RELEASED_JOBS[name](system, out=tmp_path, resume=True)
+    assert resumed == RELEASED_JOBS[name](system)

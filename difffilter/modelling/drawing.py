@@ -1,0 +1,160 @@
+"""Drawing a scenario's runs: in blocks with streams of their own, on all cores, or on the device."""
+
+import dataclasses
+import threading
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from difffilter.errors import InputError
+from difffilter.modelling.runs import Runs, concatenate
+
+BLOCK = 64  # runs drawn from one random stream; a run is the same however many are asked for with it
+DEVICE_BLOCK = 512  # the same on a device, which wants fewer and larger operations
+MOST_SAMPLES = 5_000_000  # in one simulated run
+
+Simulator = TypeVar("Simulator", bound=Callable[..., Runs])
+
+
+def sample_count(samples: float) -> int:
+    """The length of a simulated run, rounded, if it is within the limit."""
+    if not samples <= MOST_SAMPLES:
+        raise InputError(
+            f"A simulated run would have {samples:.3g} samples, and the limit is {MOST_SAMPLES:,}. "
+            "Choose a lower rate or fewer steps."
+        )
+    return round(samples)
+
+
+def self_contained(simulator: Simulator) -> Simulator:
+    """Marks a simulator that may run on several threads at once.
+
+    It takes its random numbers from `rng` alone, and a series that its runs share is the same in every call.
+    """
+    simulator.self_contained = True  # type: ignore[attr-defined]
+    return simulator
+
+
+class DeviceGenerator(np.random.Generator):
+    """NumPy's generator for the few numbers that describe a run, with torch's on `device` for its noise."""
+
+    def __init__(self, entropy: Sequence[int], device: torch.device) -> None:
+        super().__init__(np.random.PCG64(entropy))
+        self.noise = torch.Generator(device).manual_seed(int(self.integers(2**63)))
+
+
+def device_of(rng: np.random.Generator) -> torch.device:
+    """Where a simulator is to compute."""
+    return rng.noise.device if isinstance(rng, DeviceGenerator) else torch.device("cpu")
+
+
+def standard_normal(rng: np.random.Generator, *shape: int) -> Tensor:
+    """In float64, on `device_of(rng)`."""
+    if isinstance(rng, DeviceGenerator):
+        return torch.randn(shape, generator=rng.noise, dtype=torch.float64, device=rng.noise.device)
+    return torch.from_numpy(rng.standard_normal(shape))
+
+
+class _Cut(NamedTuple):
+    """The `runs` of one block are those at `places` in the result."""
+
+    block: int
+    runs: slice
+    places: slice
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """The endless runs that one seed and one name give. With a `device`, their noise is drawn there."""
+
+    scenario: str
+    simulator: Callable[..., Runs]
+    options: dict[str, Any]
+    seed: int
+    name: str
+    device: torch.device | None = None
+
+    @property
+    def _block_size(self) -> int:
+        return BLOCK if self.device is None else DEVICE_BLOCK
+
+    def runs(self, first: int, count: int) -> Runs:
+        size, stop, cuts = self._block_size, first + count, []
+        for block in range(first // size, -(-stop // size)):
+            start, end = max(first, block * size), min(stop, (block + 1) * size)
+            own, places = slice(start - block * size, end - block * size), slice(start - first, end - first)
+            cuts.append(_Cut(block, own, places))
+        function = getattr(self.simulator, "func", self.simulator)  # of a partial
+        if not getattr(function, "self_contained", False):
+            return concatenate([self._with_global_generators(cut.block)[cut.runs] for cut in cuts])
+        if len(cuts) == 1 or self.device is not None:
+            return concatenate([self._block(cut.block)[cut.runs] for cut in cuts])
+        return self._on_all_cores(cuts, count)
+
+    def _entropy(self, block: int) -> list[int]:
+        return [block, zlib.crc32(self.name.encode()), self.seed]
+
+    def _block(self, block: int) -> Runs:
+        entropy = self._entropy(block)
+        rng = np.random.default_rng(entropy) if self.device is None else DeviceGenerator(entropy, self.device)
+        drawn = self.simulator(self._block_size, rng, **self.options)
+        if not isinstance(drawn, Runs) or len(drawn) != self._block_size:
+            raise InputError(
+                f"Scenario {self.scenario} must return difffilter.Runs with as many runs as asked for."
+            )
+        return drawn
+
+    def _with_global_generators(self, block: int) -> Runs:
+        with _global_generators_seeded(self._entropy(block)):
+            return self._block(block)
+
+    def _on_all_cores(self, cuts: list[_Cut], count: int) -> Runs:
+        """Each block goes straight into the result, so the next one reuses its memory while it is cached."""
+        own: dict[str, Tensor] = {}
+        shared: dict[str, Tensor] = {}
+        allocating = threading.Lock()
+
+        def fill(cut: _Cut) -> None:
+            drawn = {name: t for name, t in vars(self._block(cut.block)).items() if t is not None}
+            for name, series in drawn.items():
+                if len(series) == 1:
+                    shared[name] = series
+                    continue
+                with allocating:
+                    if name not in own:  # by NumPy, which asks for huge pages
+                        own[name] = torch.from_numpy(np.empty((count, *series.shape[1:])))
+                own[name][cut.places] = series[cut.runs]
+
+        threads = torch.get_num_threads()
+        try:
+            with ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+                list(pool.map(fill, cuts))
+        finally:
+            torch.set_num_threads(threads)  # the workers' setting would hold for threads that start later
+        return Runs(**own, **shared)
+
+
+_global_generators = threading.RLock()
+
+
+@contextmanager
+def _global_generators_seeded(entropy: list[int]) -> Iterator[None]:
+    """So that a simulator that calls torch.randn or np.random.normal repeats too. Both are put back.
+
+    Threads share those generators, so they take turns.
+    """
+    seeds = np.random.SeedSequence([*entropy, 1]).generate_state(4)
+    with _global_generators, torch.random.fork_rng(devices=[]):
+        numpy_state = np.random.get_state()
+        torch.default_generator.manual_seed(int(seeds[0]))
+        np.random.seed(seeds[1:])
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)
