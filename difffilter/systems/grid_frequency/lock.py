@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from difffilter import _trees as pytree
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import State
 from difffilter.systems.grid_frequency.tracker import ORDERS
@@ -65,7 +65,7 @@ def locked_state(flt: Filter, fit: SteadyFit, cycle: float) -> State:
             "harmonics": phasors[1:],
             "noise": np.array([fit.noise]),
         }
-        return torch.from_numpy(known[path[-1].key])
+        return torch.from_numpy(known[path[-1]])
 
     return pytree.tree_map_with_path(started, flt.initial_state())
 
