@@ -1,7 +1,6 @@
-"""`tune`: optimise, choose on validation runs, judge on unseen runs, and write it all down."""
+"""`tune`: optimise, judge on unseen runs, refit on all of a log, and write it all down."""
 
-import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +8,19 @@ import torch
 
 from difffilter import Filter, Runs
 from tuning.data.models import SystemLike, system_and_filter
-from tuning.data.sources import TEST, TRAIN, VALIDATION, scenario_or_data, source_of
-from tuning.evidence.evaluation import default_test_runs
-from tuning.evidence.tuned import Tuned, assess
+from tuning.data.sources import scenario_or_data, source_of
+from tuning.evidence.evaluation import comparison_of
+from tuning.evidence.tuned import assess
 from tuning.jobs.cluster import open_pool
 from tuning.jobs.folder import TUNE_FILES, Folder
 from tuning.jobs.limits import check_counts
 from tuning.jobs.progress import progress_bar
 from tuning.jobs.provenance import provenance
-from tuning.jobs.tuning_job import TuningJob
+from tuning.methods.fitting import Fitting
 from tuning.methods.method import Method
-from tuning.objective.losses import LossLike
+from tuning.objective.losses import LossLike, made_consistent
 from tuning.objective.problem import Problem, checked_device
+from tuning.reports.tuned import Tuned
 from tuning.reports.tuning_files import write_tuning
 
 
@@ -30,8 +30,11 @@ def tune(
     *,
     scenario: str | None = None,
     options: Mapping[str, Any] | None = None,
-    data: Runs | None = None,
+    data: Runs | Sequence[Runs] | None = None,
+    folds: int | None = None,
+    refit: bool = True,
     loss: LossLike = None,
+    consistent: bool = False,
     freeze: Collection[str] = (),
     method: str = "gradient",
     steps: int | None = None,
@@ -60,7 +63,10 @@ def tune(
         filter: the name of one of the system's filters, or a filter, which is then tuned in place.
         scenario, options: what to simulate; by default the system's first scenario.
         data: logged runs, in place of a scenario. The last two fifths validate and test.
+        folds: cross-validate a log in this many parts, in place of holding those fifths out.
+        refit: after the verdict, fit the values to all of a log, unless the held-out data shows harm.
         loss: a name, a function or a `Loss`; by default the system's score, or "nll" without truth.
+        consistent: find the least loss among filters whose covariance is honest, by NIS and NEES.
         freeze: tunables, or entries of them, to leave alone.
         method: "gradient" (L-BFGS on fixed noise), "adam" (fresh noise), "optuna" or "front".
         steps, starts: the most gradients to take from each start, and the number of starts.
@@ -75,27 +81,27 @@ def tune(
     check_counts(runs=runs, test_runs=test_runs, seed=seed, workers=workers)
     plan = Method(method, sampler, trials, polish, steps, starts)
     folder = Folder(out, TUNE_FILES, resume, overwrite)
-    system, flt, name = system_and_filter(system, filter)
-    origin = scenario_or_data(scenario, data)
-    source = source_of(system, origin, options, seed, checked_device(device), divided=True)
-    problem = Problem(system, flt, source, loss, [freeze] if isinstance(freeze, str) else freeze or ())
-    moved = plan.movable(problem)
-    training = source.part(TRAIN, runs or plan.default_training_runs(problem))
-    validation = source.part(VALIDATION, runs or system.tuning_runs)
-    test = source.part(TEST, test_runs or default_test_runs(problem))
-    plan = plan.completed(training.size * problem.steps)
-    settings = {"filter": name, **problem.settings(), **plan.settings(problem)}
-    settings |= {"runs": training.size, "seed": seed}
-
-    with progress_bar(progress) as bar, open_pool(workers, scheduler) as pool:
-        with folder.journal(settings, [problem]) as journal:
-            job = TuningJob(problem, training, validation, seed, journal, pool, bar)
-            job.check_start()
-            study, front = plan.run(job, folder.path and folder.path / "study.log")
-            settings |= {"tested_on": source.describe(test), "device": str(device)}
-            result = assess(job, test, moved, settings)
-            result = dataclasses.replace(result, study=study, front=[p for p, _ in front], folder=folder.path)
+    loss = made_consistent(loss) if consistent else loss
+    with progress_bar(progress) as bar:
+        system, flt, name = system_and_filter(system, filter)
+        source = source_of(system, scenario_or_data(scenario, data), options, seed, checked_device(device))
+        problem = Problem(system, flt, source, loss, [freeze] if isinstance(freeze, str) else freeze or ())
+        moved = plan.movable(problem)
+        fitting = Fitting(problem, plan, runs, test_runs, folds, refit, seed)
+        settings = {"filter": name, **problem.settings(), **fitting.settings()}
+        with open_pool(workers, scheduler) as pool, folder.journal(settings, [fitting.last]) as journal:
+            outcome = fitting.run(journal, pool, bar, folder.path and folder.path / "study.log")
+            settings |= {"tested_on": fitting.tested_on(), "refitted": outcome.refit, "device": str(device)}
+            held_out = comparison_of(problem.test_measures, *outcome.sums[source.name])
+            found = assess(
+                outcome.tested, outcome.test, moved, settings, held_out=held_out, refit=outcome.job
+            )
+            found.warnings[:0] = outcome.warnings
+            front = [measured for measured, _ in outcome.front]
+            result = Tuned.of(found, study=outcome.study, front=front, folder=folder.path)
             if folder.path:
-                write_tuning(folder.path, result, job, test, front, record)
-        problem.space.move_to(job.best)
+                write_tuning(
+                    folder.path, result, outcome.tested, outcome.test, outcome.front, record, outcome.job
+                )
+    problem.space.move_to(outcome.job.best)
     return result

@@ -24,6 +24,13 @@ class MethodFlags(NamedTuple):
     )
     trials: Annotated[int | None, option("--trials", "N", "Trials of a search.")] = None
     polish: Annotated[bool, option("--polish", None, "Follow the search with gradient descent.")] = False
+    consistent: Annotated[
+        bool, option("--consistent", None, "Find the least error with an honest covariance.")
+    ] = False
+    folds: Annotated[int | None, option("--folds", "K", "Cross-validate --data in K parts.")] = None
+    refit: Annotated[
+        bool, option("--refit/--no-refit", None, "After the verdict, fit to all of --data. Default: refit.")
+    ] = True
 
 
 def tune(
@@ -59,10 +66,7 @@ def tune(
             **method._asdict(),
             **job.keywords(folder),
         )
-    consistency = tables.consistency_table(result) or [["This filter has no noise model, so no NEES or NIS."]]
-    shown = (tables.value_table, tables.quantity_table, tables.scenario_table, tables.front_table)
-    for table in (*(table(result) for table in shown), consistency):
-        if table:
-            print()
-            print_aligned(table)
+    for table in tables.terminal_tables(result):
+        print()
+        print_aligned(table)
     print(f"\n{result}\n\nValues: {folder / 'params.json'}\nReport: {folder / 'report.html'}")

@@ -1,18 +1,18 @@
 """Where runs come from: a scenario that simulates any number, or a log that is divided once."""
 
-import itertools
+import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from difffilter import InputError, Runs, System
 from difffilter._lab import BLOCK, check_options, unknown_name
+from tuning.data.division import UNDIVIDED, Division, Shares
+from tuning.data.spans import Spans
 
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
-SHARES = {TRAIN: (0.0, 0.6), VALIDATION: (0.6, 0.8), TEST: (0.8, 1.0)}  # of a log
-FEWEST_RUNS_TO_DIVIDE = 20  # a log with fewer is divided in time
-STRETCHES = 10  # of a log's test samples; their spread gives the intervals
 KEPT_BYTES = 400 * 2**20  # of simulated runs that are used again and again
 DATA = "the data"  # stands where the name of a scenario would
 
@@ -37,6 +37,7 @@ class Simulated:
         self.system, self.name, self.options, self.seed, self.device = system, name, options, seed, device
         self._kept: dict[Part, Runs] = {}
         self.example = self._simulate(Part(TEST, BLOCK))
+        self.window = range(self.example.y.shape[1])
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, such as a worker's, draws its own runs."""
@@ -49,8 +50,17 @@ class Simulated:
         """Each `draw` holds other runs."""
         return Part(stream, count, draw * count)
 
-    def spans(self, stream: str, window: range) -> list[range]:
-        return [window]
+    def scored(self, window: range, by_truth: bool) -> "Simulated":
+        """The source for a loss that scores these samples."""
+        source = copy.copy(self)
+        source.window, source.example = window, self.example
+        return source
+
+    def samples(self, part: Part) -> int:
+        return part.size * self.example.y.shape[1]
+
+    def spans(self, part: Part) -> Spans:
+        return Spans.of([self.window])
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
         if part.stream == TEST and part.first + part.size <= BLOCK and self.example is not None:
@@ -81,41 +91,48 @@ def _bytes(runs: Runs) -> int:
 
 
 class Logged:
-    """If `divided`, 60 % trains, 20 % validates and 20 % tests: whole runs, or else the samples in order.
+    """Runs that are given. A part counts within its stream's own runs."""
 
-    When time is divided, the filter always starts at the first sample, and only the scored samples differ.
-    """
-
-    def __init__(self, name: str, runs: Runs, device: torch.device, divided: bool) -> None:
+    def __init__(self, name: str, runs: Runs, device: torch.device) -> None:
         self.name, self.example, self.options = name, runs.to(device), dict[str, Any]()
-        self._shares = SHARES if divided else dict.fromkeys(SHARES, (0.0, 1.0))
-        self.in_time = len(runs) < FEWEST_RUNS_TO_DIVIDE
+        self.window = range(runs.y.shape[1])
+        self._scored = torch.ones(runs.y.shape[:2], dtype=torch.bool)
+        self.shares = Shares(UNDIVIDED, self._scored, self.window)
+
+    def scored(self, window: range, by_truth: bool) -> "Logged":
+        """The source for a loss that scores those samples of `window` that have truth, or a measurement."""
+        source, runs = copy.copy(self), self.example
+        needed = runs.truth if by_truth and runs.truth is not None else runs.y
+        known = (~needed.isnan()).any(dim=-1).cpu().expand(len(runs), -1)
+        source.window, source._scored = window, torch.zeros_like(known)
+        source._scored[:, window.start : window.stop] = known[:, window.start : window.stop]
+        return source.divided(self.shares.division)
+
+    def divided(self, division: Division) -> "Logged":
+        source = copy.copy(self)
+        source.shares = Shares(division, self._scored, self.window)
+        return source
 
     def describe(self, test: Part) -> str:
-        held_out = "last fifth" if self.in_time else f"{test.size} runs"
+        held_out = "last fifth" if self.shares.in_time else f"{test.size} runs"
         return f"the held-out {held_out} of {in_words(self.name)}"
 
     def part(self, stream: str, count: int, draw: int = 0) -> Part:
         """All that the log has for this stream, whatever is asked for."""
-        share = (0, 1) if self.in_time else self._shares[stream]
-        first, stop = (round(end * len(self.example)) for end in share)
-        return Part(stream, stop - first, first)
+        return Part(stream, len(self.shares.runs(stream)))
 
-    def spans(self, stream: str, window: range) -> list[range]:
-        if not self.in_time:
-            return [window]
-        first, stop = (window.start + round(end * len(window)) for end in self._shares[stream])
-        count = STRETCHES if stream == TEST else 1
-        if stop - first < count:
-            raise InputError(
-                f"The log has {len(window)} samples to score; expected at least {5 * STRETCHES}, so that a "
-                "part can be held out."
-            )
-        ends = [first + (stop - first) * number // count for number in range(count + 1)]
-        return [range(start, end) for start, end in itertools.pairwise(ends)]
+    def numbers(self, part: Part) -> Tensor:
+        """Of the part's runs, in the whole log."""
+        return self.shares.runs(part.stream)[part.first : part.first + part.size]
+
+    def samples(self, part: Part) -> int:
+        return part.size * self.example.y.shape[1]
+
+    def spans(self, part: Part) -> Spans:
+        return self.shares.spans(part.stream, self.numbers(part))
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
-        return self.example[part.first : part.first + part.size]
+        return self.example[self.numbers(part)]
 
     def defining_runs(self) -> Runs:
         return self.example
@@ -130,7 +147,6 @@ def source_of(
     options: Mapping[str, Any] | None,
     seed: int,
     device: torch.device,
-    divided: bool = False,
 ) -> Source:
     """From a scenario's name, or from runs that are given."""
     name = DATA
@@ -151,7 +167,7 @@ def source_of(
         raise InputError(f"The data is a {type(scenario).__name__}; expected difffilter.Runs(y=...).")
     if options:
         raise InputError(f"Logged runs have no options, so {', '.join(options)} cannot be set.")
-    return Logged(name, scenario, device, divided)
+    return Logged(name, scenario, device)
 
 
 def scenario_or_data(scenario: str | None, data: Runs | None) -> str | Runs | None:

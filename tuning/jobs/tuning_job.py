@@ -1,17 +1,19 @@
 """What the stages of one tuning share: the runs, the journal, and the best point so far."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from difffilter import InputError
 from tuning.data.sources import Part
 from tuning.jobs.cluster import Pool
 from tuning.jobs.journal import Journal
 from tuning.jobs.progress import Progress
-from tuning.objective.measure_set import failed_and_all
-from tuning.objective.problem import Problem, nothing_to_score
+from tuning.objective.problem import Problem, left_out_of_gradient
 
 
 @dataclass
@@ -22,31 +24,41 @@ class History:
     validation: list[tuple[int, float]] = field(default_factory=list)  # with the steps and trials so far
 
 
+@dataclass(frozen=True)
+class Stage:
+    """A journal as one fit of a job sees it. The same question has another answer in each fold."""
+
+    journal: Journal
+    name: str
+
+    def recall(self, question: Any, compute: Callable[[], Any]) -> Any:
+        return self.journal.recall((self.name, question), compute)
+
+
 @dataclass
 class TuningJob:
-    """`best` begins as the filter's own values, and changes only for a point that validates better."""
+    """One fit. `best` begins as the filter's own values, and changes for a point that validates better."""
 
     problem: Problem
     training: Part
     validation: Part
     seed: int
-    journal: Journal
+    journal: Journal | Stage
     pool: Pool
     progress: Progress
     history: History = field(default_factory=History)
 
     def __post_init__(self) -> None:
         self.best, self.best_cost = self.problem.space.start, math.inf
+        self.challenger, self.challenger_cost = self.best, math.inf  # the best that is not the start
+        self.left_out = 0  # the most runs that any one gradient lacked
+        self._steered = False
         self.validate([self.best])
 
     def check_start(self) -> None:
         """An infinite cost with no diverged run cannot be mended by tuning."""
         if math.isinf(self.best_cost):
-            problem = self.problem
-            sums = problem.group_sums(problem.training_measures, problem.space.start[None], self.validation)
-            diverged, _ = failed_and_all(sums.sum(dim=(0, 1)))
-            if not diverged:
-                raise nothing_to_score()
+            self.problem.check_scorable(self.validation)
 
     def loss_at(self, cost: float) -> float:
         return float(np.exp(cost)) if self.problem.training_measures.by_name["loss"].relative else float(cost)
@@ -63,16 +75,42 @@ class TuningJob:
 
     def gradients(self, points: np.ndarray, part: Part) -> tuple[list[float], list[list[float]]]:
         """As `Problem.gradients`, by way of the journal."""
-        return self.journal.recall(("gradients", points, part), lambda: self.problem.gradients(points, part))
+
+        def compute() -> tuple[np.ndarray, ...]:
+            costs, gradients, left_out = self.problem.checked_gradients(points, part)
+            return (costs, gradients, left_out.max()) if left_out.any() else (costs, gradients)
+
+        costs, gradients, *left_out = self.journal.recall(("gradients", points, part), compute)
+        self._steered |= bool(np.any(gradients))
+        if left_out and not self._steered:
+            raise InputError(f"Nothing can be tuned. {left_out_of_gradient(left_out[0], part.size)}")
+        self.left_out = max([self.left_out, *left_out])
+        return costs, gradients
 
     def validate(self, points: Sequence[np.ndarray]) -> list[float]:
         costs = self.costs(np.stack(points), self.validation)
         for point, cost in zip(points, costs, strict=True):
             if cost < self.best_cost:
                 self.best, self.best_cost = point, cost
+            if cost < self.challenger_cost and (point != self.problem.space.start).any():
+                self.challenger, self.challenger_cost = point, cost
         self.history.validation.append((len(self.history.training), self.loss_at(min(costs))))
         return costs
 
     def status(self) -> str:
         scoring = self.problem.scoring
         return f"{scoring.name} {self.loss_at(self.best_cost):.4g} {scoring.units['loss']}"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The values that are returned, and the evidence for the way in which they were found."""
+
+    job: TuningJob  # its best point is returned, and was fitted to its training part
+    tested: TuningJob  # its best point was fitted without `test`; with folds, it is the last
+    test: Part
+    sums: dict[str, Tensor]  # by source: (start and tuned, groups, columns) of the test measures, held out
+    refit: str | None  # of a log: "done", "off", or "harm" if the held-out data spoke against it
+    warnings: list[str]
+    study: Any  # of a search
+    front: list[tuple[Any, np.ndarray]]  # each trial of a front as it was measured, with its point

@@ -65,7 +65,9 @@ class Grid:
             for varied, places in _by_scenario(self.points, of_scenario):
                 source = source_of(system, origin, {**options, **varied}, seed, device)
                 problem = Problem(system, flt, source, loss)
-                problem.source = copy.copy(source)  # lets go of its runs, as there may be many of these
+                problem.source = copy.copy(
+                    problem.source
+                )  # lets go of its runs, as there may be many of these
                 part = problem.source.part(TEST, runs or default_test_runs(problem))
                 for first in range(0, len(places), POINTS_A_BATCH):
                     some = places[first : first + POINTS_A_BATCH]

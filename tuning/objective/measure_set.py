@@ -7,6 +7,7 @@ from torch import Tensor
 
 from difffilter import Filter, Runs, Status
 from difffilter._lab import Outputs, Sample, accumulate
+from tuning.data.spans import Spans
 from tuning.objective.custom_loss import Custom
 from tuning.objective.measures import Measure
 
@@ -25,9 +26,9 @@ class MeasureSet:
         self.size = first + 2
         self.stores_series = any(isinstance(measure, Custom) for measure in measures.values())
 
-    def sums(self, flt: Filter, runs: Runs, spans: Sequence[range], backend: str = "auto") -> Tensor:
+    def sums(self, flt: Filter, runs: Runs, spans: Spans | Sequence[range], backend: str = "auto") -> Tensor:
         """(..., runs, spans, size). `spans` are separate stretches of samples, which alone count."""
-        sums: dict[str, Tensor] = {}
+        spans, sums = Spans.of(spans), dict[str, Tensor]()
         in_loop = {name: m for name, m in self.by_name.items() if not isinstance(m, Custom)}
         if in_loop:
             sums, status = _summed_in_loop(in_loop, flt, runs, spans, backend)
@@ -66,7 +67,7 @@ def failed_and_all(totals: Tensor) -> tuple[int, int]:
 
 
 def _summed_in_loop(
-    measures: Mapping[str, Measure], flt: Filter, runs: Runs, spans: Sequence[range], backend: str
+    measures: Mapping[str, Measure], flt: Filter, runs: Runs, spans: Spans, backend: str
 ) -> tuple[dict[str, Tensor], Tensor]:
     sizes = [measure.size for measure in measures.values()]
     signals = {name: s for measure in measures.values() for name, s in measure.signals(runs).items()}
@@ -75,15 +76,7 @@ def _summed_in_loop(
         row = torch.cat([measure.terms(outputs, sample) for measure in measures.values()])
         return torch.cat([row.where(sample["span"] == number + 1, 0) for number in range(len(spans))])
 
-    signals["span"] = _span_numbers(spans, runs.y)
+    signals["span"] = spans.numbers(runs)
     sums, status = accumulate(flt, runs.y, runs.u, signals, terms, len(spans) * sum(sizes), backend=backend)
     parts = sums.unflatten(-1, (len(spans), -1)).split(sizes, dim=-1)
     return {name: m.rescaled(p, runs) for (name, m), p in zip(measures.items(), parts, strict=True)}, status
-
-
-def _span_numbers(spans: Sequence[range], y: Tensor) -> Tensor:
-    """(time, 1): the span that each sample is in, counted from 1, or 0."""
-    numbers = y.new_zeros(y.shape[1], 1)
-    for number, span in enumerate(spans, 1):
-        numbers[span.start : span.stop] = number
-    return numbers

@@ -1,6 +1,8 @@
 """A filter, its runs and its loss: sums and gradients for a batch of points, a chunk of runs at a time."""
 
+import copy
 import dataclasses
+import warnings
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -8,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter import Filter, InputError, Runs, System
+from difffilter import DifffilterWarning, Filter, InputError, Runs, System
 from difffilter._lab import BLOCK
-from tuning.data.sources import TEST, Part, Source
+from tuning.data.division import Division
+from tuning.data.sources import TEST, Logged, Part, Source
+from tuning.data.spans import Spans
 from tuning.objective.losses import LossLike, Scoring
-from tuning.objective.measure_set import MeasureSet
+from tuning.objective.measure_set import MeasureSet, failed_and_all
 from tuning.objective.space import Space
 
 CHUNK_SAMPLES = 1_300_000  # runs times samples that are in memory at once
@@ -38,12 +42,13 @@ class Problem:
         loss: LossLike,
         freeze: Collection[str] = (),
     ) -> None:
-        self.system, self.filter, self.source = system, flt.to(source.example.y.device), source
+        self.system, self.filter = system, flt.to(source.example.y.device)
         self.space = Space(flt, freeze)
         self.scoring = Scoring(loss, system, flt, source.example)
         self.steps, self.device = source.example.y.shape[1], source.example.y.device
         self.window = self.scoring.window(self.steps)
-        self.training_measures = MeasureSet(loss=self.scoring.measure())
+        self.source = source.scored(self.window, by_truth=self.scoring.kind not in ("nll", "nis"))
+        self.training_measures = self.scoring.training_measures()
         self.test_measures = MeasureSet(loss=self.scoring.measure(), **self.scoring.checks())
 
     def tasks(self, measures: MeasureSet, points: np.ndarray, part: Part) -> list[Task]:
@@ -53,12 +58,12 @@ class Problem:
         )
         return [Task(measures, points, part, chunk) for chunk in chunks]
 
-    def runs_of(self, task: Task) -> tuple[Runs, list[range]]:
+    def runs_of(self, task: Task) -> tuple[Runs, Spans]:
         """The chunk's runs, up to the last sample that counts, and the spans that count."""
         runs = self.source.runs(task.chunk, keep=task.part.stream != TEST and task.part.first == 0)
         if runs.y.shape[1] != self.steps:
             raise InputError(f"The scenario `{self.source.name}` must give runs of one length on every call.")
-        spans = self.source.spans(task.part.stream, self.window)
+        spans = self.source.spans(task.chunk)
         series = {name: None if s is None else s[:, : spans[-1].stop] for name, s in vars(runs).items()}
         return Runs(**series), spans  # type: ignore[arg-type]
 
@@ -90,7 +95,7 @@ class Problem:
     def gather(self, tasks: list[Task], results: Iterable[Any]) -> Tensor:
         """The results of one call of `tasks` as (points, groups, columns)."""
         _, points, part, _ = tasks[0]
-        spans = self.source.spans(part.stream, self.window)
+        spans = self.source.spans(part._replace(size=1))
         shape = (len(points), min(GROUPS, part.size), len(spans), tasks[0].measures.size)
         sums = torch.zeros(shape, dtype=torch.float64)
         for task, result in zip(tasks, results, strict=True):
@@ -109,26 +114,43 @@ class Problem:
 
     def gradients(self, points: np.ndarray, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cost, (points,), and its gradient, (points, coordinates)."""
+        costs, gradient, left_out = self.checked_gradients(points, part)
+        if left_out.any():
+            warnings.warn(left_out_of_gradient(left_out.max(), part.size), DifffilterWarning, stacklevel=2)
+        return costs, gradient
+
+    def checked_gradients(self, points: np.ndarray, part: Part) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Also how many runs each gradient leaves out, as their loss is finite and their slope is not."""
         measures, tasks = self.training_measures, self.tasks(self.training_measures, points, part)
         # The cost is not linear in the sums, so with several chunks a first pass finds the totals.
         known = self.group_sums(measures, points, part).sum(dim=1) if len(tasks) > 1 else None
-        gradient = np.zeros_like(points)
+        gradient, left_out = np.zeros_like(points), np.zeros(len(points), dtype=int)
         for task in tasks:
-            costs, slopes = self._chunk_gradient(task, known, copies=1)
-            if not np.isfinite(slopes).all():  # a run can stay finite while its gradient overflows
-                costs, slopes = self._chunk_gradient(task, known, copies=task.chunk.size)
-            gradient += np.where(np.isfinite(slopes).all(axis=-1, keepdims=True), slopes, 0).sum(axis=1)
-        return costs, gradient
+            costs, slopes, diverged = self._chunk_gradient(task, known, copies=1)
+            if not np.isfinite(slopes).all():  # again, with a copy of the point for each run
+                costs, slopes, diverged = self._chunk_gradient(task, known, copies=task.chunk.size)
+            finite = np.isfinite(slopes).all(axis=-1)
+            gradient += np.where(finite[..., None], slopes, 0).sum(axis=1)
+            left_out += (~finite & ~diverged & np.isfinite(costs)[:, None]).sum(axis=1)
+        return costs, gradient, left_out
 
-    def _chunk_gradient(self, task: Task, known: Tensor | None, copies: int) -> tuple[np.ndarray, np.ndarray]:
+    def _chunk_gradient(self, task: Task, known: Tensor | None, copies: int) -> list[np.ndarray]:
+        """The costs, their slopes, (points, copies, coordinates), and which runs diverged, (points, runs)."""
         with torch.enable_grad():
             points = torch.tensor(task.points)[:, None].repeat(1, copies, 1).requires_grad_()
-            totals = torch.cat([sums.sum(dim=(1, 2)) for sums in self._sums(task, points)])
+            of_runs = torch.cat([sums.sum(dim=2) for sums in self._sums(task, points)])
+            totals = of_runs.sum(dim=1)
             costs = task.measures.cost(totals if known is None else known + (totals - totals.detach()))
             if not costs.requires_grad:
                 raise InputError("The loss has no gradient in any tunable. Use the method optuna.")
             (slopes,) = torch.autograd.grad(costs.sum(), points, materialize_grads=True)
-        return costs.detach().numpy(), slopes.numpy()
+        return [tensor.detach().numpy() for tensor in (costs, slopes, of_runs[..., -2] > 0)]
+
+    def check_scorable(self, part: Part, remedy: str | None = None) -> None:
+        measures = self.training_measures
+        totals = self.group_sums(measures, self.space.start[None], part).sum(dim=(0, 1))
+        if not measures.value(totals).isfinite() and not failed_and_all(totals)[0]:
+            raise nothing_to_score(remedy)
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -145,6 +167,23 @@ class Problem:
         scoring = self.scoring
         return Problem(self.system, self.filter, source, dataclasses.replace(scoring.loss, kind=scoring.kind))
 
+    def divided(self, division: Division) -> "Problem":
+        """The same log, with other parts held out."""
+        assert isinstance(self.source, Logged)
+        problem = copy.copy(self)
+        problem.source = self.source.divided(division)
+        problem.source.shares.check()
+        return problem
+
+
+def left_out_of_gradient(count: int, runs: int) -> str:
+    return (
+        f"The gradient was not finite in {count} of {runs} runs whose loss was, so those runs did not steer "
+        "the descent. The loss or the model has no finite slope there: look for a root, norm, logarithm or "
+        "angle of zero, for an overflow, or for NaN in a branch of torch.where. The method optuna needs no "
+        "gradient."
+    )
+
 
 def checked_device(device: str | torch.device) -> torch.device:
     try:
@@ -155,7 +194,9 @@ def checked_device(device: str | torch.device) -> torch.device:
     return torch.device(device)
 
 
-def nothing_to_score() -> InputError:
+def nothing_to_score(remedy: str | None = None) -> InputError:
+    if remedy:
+        return InputError(f"The loss needs the truth of each quantity in every part of the log. {remedy}")
     return InputError(
         "No sample can be scored: within the window, the truth or the measurements that the loss needs are "
         "all NaN. Choose another window or loss."

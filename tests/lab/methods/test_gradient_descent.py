@@ -77,7 +77,9 @@ def test_the_start_is_kept_when_training_misleads():
 def test_the_held_out_part_of_one_log_plays_no_part_in_tuning():
     y = cart.simulate(1, np.random.default_rng(0), steps=3000).y[0]
     changed = torch.cat([y[:2400], 5 * y[2400:]])
-    first, second = (tuning.tune(cart.tunable, data=df.Runs(y=log), steps=25) for log in (y, changed))
+    first, second = (
+        tuning.tune(cart.tunable, data=df.Runs(y=log), steps=25, refit=False) for log in (y, changed)
+    )
     assert first.values == second.values and first.tuned.loss.high < second.tuned.loss.low
     assert first.values["R[1,1]"].after == pytest.approx(cart.TRUE_R[1], rel=0.15)
 
