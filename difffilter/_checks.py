@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from difffilter import _torch_private as private
 from difffilter.errors import InputError
 
 TOLERANCE = 1e-5  # wide enough for values that were rounded to float32
@@ -18,11 +19,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     """A floating-point tensor; float64 unless `value` has a floating dtype. Memory is shared if it can be."""
     if not isinstance(value, Tensor):
         try:
-            array = (
-                np.ma.filled(value.astype(float), np.nan)
-                if isinstance(value, np.ma.MaskedArray)
-                else np.asarray(value)
-            )
+            array = _as_array(value)
             if array.dtype.kind not in "fiub":
                 raise TypeError(f"it holds {array.dtype}")
             native = array.dtype in (np.float32, np.float64) and min(array.strides, default=0) >= 0
@@ -36,9 +33,28 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value if value.is_floating_point() else value.to(torch.float64)
 
 
+def _as_array(value: Any) -> np.ndarray:
+    """With NaN for what a mask hides, also inside lists, and for the missing cells of a data frame."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value if value.dtype.kind == "c" else value.astype(float), np.nan)
+    if isinstance(value, list | tuple) and _holds_masks(value):
+        return np.array([_as_array(item) for item in value])
+    array = np.asarray(value)
+    if array.dtype.kind == "O" and hasattr(value, "isna"):  # pandas, with nullable or mixed columns
+        return np.where(value.isna(), np.nan, array).astype(float)
+    return array
+
+
+def _holds_masks(items: list | tuple) -> bool:
+    kinds = set(map(type, items))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    return bool(kinds & {list, tuple}) and any(_holds_masks(i) for i in items if isinstance(i, list | tuple))
+
+
 def has_values(tensor: Tensor) -> bool:
     """Whether Python can look at the values: not on the meta device, nor under torch.func transforms."""
-    return not tensor.is_meta and not torch._C._are_functorch_transforms_active()
+    return not tensor.is_meta and not private.transforms_active()
 
 
 def check_shape(name: str, found: Sequence[int], expected: Shape, leading: str = "...") -> None:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
 
+from difffilter import _trees as pytree
 from difffilter._files import atomic_path
 from difffilter.engine import Scanned
 from difffilter.engine.c_source import CStep
@@ -144,4 +144,6 @@ class _OneDtype(TorchFunctionMode):
         return self._converted(result) if isinstance(result, Tensor) else result
 
     def _converted(self, tensor: Tensor) -> Tensor:
+        if tensor.is_complex():
+            return tensor.to("cpu", self._dtype.to_complex())
         return tensor.to("cpu", self._dtype) if tensor.is_floating_point() else tensor

@@ -1,5 +1,6 @@
 """`Filter`: write the step for one run, and get batches, time, gradients, streaming and export."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,11 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from difffilter._checks import as_tensor
 from difffilter.errors import InputError, unknown_name
+from difffilter.filters.clock import TIME_STEP
+from difffilter.filters.continuing import LAST_TIME, last_step_again
+from difffilter.filters.data import Data, data_of
+from difffilter.filters.data import input_series as input_series
+from difffilter.filters.lengths import Lengths
 from difffilter.filters.plan import Outputs, Plan, Sample, State
 from difffilter.filters.result import Result, status_of, warn_of_failures
 from difffilter.filters.values import HoldsValues
+
+Step = Callable[[State, Sample], tuple[State, Outputs]]
 
 
 class Filter(HoldsValues):
@@ -20,6 +27,10 @@ class Filter(HoldsValues):
     measurement_size: int | None = None  # None: any
     input_size: int | None = None  # None: any, or no input; 0: no input
     state_angles: tuple[int, ...] = ()  # entries of `mean` that are angles in radians
+    state_quaternions: tuple[
+        int, ...
+    ] = ()  # entries of `mean` at which a unit quaternion (w, x, y, z) starts
+    _fixed_step = False  # True: it cannot follow real time, whatever dt its parts have
 
     def initial_state(self) -> State:
         """What is known before the first sample, for one run: a dict of floating-point tensors."""
@@ -41,13 +52,25 @@ class Filter(HoldsValues):
         backend: str = "auto",
         *,
         keep: Sequence[str] = (),
+        time: Any = None,
     ) -> Result:
         """Filter y, (..., time, m), in which NaN is a missing channel. u[..., t, :] drives the step to t + 1.
 
-        `backend` is "auto", "fused" or "torch". `keep` names further series, such as "covariance".
+        y, u and `time` may be lists with an entry for each run. If the runs differ in length, each series of
+        the result is such a list too, and each run's `state` is that at its own end.
+
+        `time`, (..., time), holds timestamps in seconds. A filter that has `dt` gets the real steps in its
+        place. By default it is the time index of y, if that is a data frame.
+
+        `backend` is "auto", "fused", "torch", "torch-compile" or "eager", which calls `step` as plain Python,
+        for a debugger. `keep` names further series, such as "covariance".
         """
-        plan = Plan(self, data_series(self, y, u), self.initial_state, state)
-        return collect(plan, functools.partial(step_on, self), keep, backend)
+        data = data_of(self, y, u, time)
+        return laid_out(filtered(self, data, state, keep, backend), data.lengths, Lengths.listed)
+
+    def _measurement_of(self, part: "Filter", y: Tensor, u: Tensor | None) -> Tensor:
+        """What a filter inside this one measures at the first sample, for its x0."""
+        return y
 
 
 def step_on(flt: Filter, state: State, sample: Sample) -> tuple[State, Outputs]:
@@ -69,40 +92,53 @@ def chosen_series(outputs: Outputs, keep: Sequence[str]) -> Outputs:
 
 
 def data_series(flt: Filter, y: Any, u: Any) -> dict[str, Tensor]:
-    """y and u, checked, as tensors on one device."""
-    if not isinstance(y, Tensor):
-        device = next((tensor.device for tensor in (*flt.parameters(), *flt.buffers())), None)
-        y = as_tensor(y, "y").to(device)
-    series = {"y": _series("y", y, flt.measurement_size, "measurements")}
-    return series | input_series(flt, u, y.shape[-2], y.device)
+    """y and u of runs of one length, checked, as tensors on one device."""
+    return dict(data_of(flt, y, u).series)
 
 
-def input_series(flt: Filter, u: Any, steps: int, device: torch.device) -> dict[str, Tensor]:
-    if u is None:
-        if flt.input_size:
-            raise InputError(f"This filter needs inputs: pass u of shape (..., time, {flt.input_size}).")
-        return {}
-    if flt.input_size == 0:
-        raise InputError("u was given, but this filter takes no input. Leave u out, or give the filter B.")
-    u = _series("u", u, flt.input_size, "inputs")
-    if u.shape[-2] != steps:
-        raise InputError(f"u has {u.shape[-2]} samples; expected {steps}, one for each step.")
-    return {"u": u.to(device)}
+def filtered(flt: Filter, data: Data, state: State | None, keep: Sequence[str], backend: str) -> Result:
+    """The result of a call, with its series laid out like the data's."""
+    step = functools.partial(step_on, flt)
+    if data.time is None or not isinstance(state, dict) or LAST_TIME not in state:
+        return collect(Plan(flt, data, flt.initial_state, state), step, keep, backend)
+    if not data.series["y"].shape[-2]:
+        return dataclasses.replace(filtered(flt, Data(data.series), state, keep, backend), state=state)
+
+    def again(state: State, sample: Sample) -> tuple[State, Outputs, Tensor]:
+        return step(state, sample)[0], {}, sample["y"].new_zeros(1)
+
+    before, last = last_step_again(state, data)
+    state = Plan(flt, last, flt.initial_state, before).scan_summing(again, 1, backend)[0].state
+    if data.lengths is None and data.series["y"].shape[-2] == 1:  # a lone sample repeats the step before it
+        data = data.plus({TIME_STEP: last.series[TIME_STEP]})
+    return collect(Plan(flt, data, flt.initial_state, state), step, keep, backend)
 
 
-def _series(name: str, value: Any, size: int | None, what: str) -> Tensor:
-    tensor = as_tensor(value, name)
-    if tensor.ndim < 2 or size not in (None, tensor.shape[-1]):
-        hint = f" For a single channel, pass {name}[..., None]." if size in (None, 1) else ""
-        raise InputError(
-            f"{name} has shape {tuple(tensor.shape)}; expected (..., time, {size or what}).{hint}"
-        )
-    return tensor
+def smoothed(flt: Filter, data: Data, filtering: Step, smoothing: Step, backend: str) -> Result:
+    """A pass of `filtering` forwards, and one of `smoothing` backwards, which gives the result its series.
+
+    `filtering` gives an output "held", (k,), which `smoothing` finds in its sample, beside "last", (1,),
+    which is 1 at a run's last sample. Both start from the filter's initial state.
+    """
+    forwards = collect(Plan(flt, data, flt.initial_state), filtering, ["held"], backend)
+    plan = Plan(flt, data.plus({"held": forwards.held, "last": data.ends()}), flt.initial_state)
+    series = plan.scan(smoothing, backend, backwards=True).outputs
+    return laid_out(
+        dataclasses.replace(forwards, mean=series["mean"], _kept=series), data.lengths, Lengths.listed
+    )
 
 
-def collect(
-    plan: Plan, step: Callable[[State, Sample], tuple[State, Outputs]], keep: Sequence[str], backend: str
+def laid_out(
+    result: Result, lengths: Lengths | None, unpack: Callable[[Lengths, Tensor, int], Any]
 ) -> Result:
+    """With each packed series as `unpack` makes it."""
+    if lengths is None:
+        return result
+    series = {name: unpack(lengths, packed, result.status.ndim - 1) for name, packed in result._kept.items()}
+    return dataclasses.replace(result, mean=series["mean"], _kept=series)
+
+
+def collect(plan: Plan, step: Step, keep: Sequence[str], backend: str) -> Result:
     """Scan `step`, keeping the mean and the series in `keep`, and summing the log-likelihood."""
     offered: set[str] = set()
 
@@ -135,11 +171,21 @@ def accumulate(
     `sample` holds "y", "u" and one row of each of `signals`, (..., time, k). Returns the sums, (..., size),
     and each run's `Status`. It does not warn of failed runs: the caller must deal with them.
     """
+    return summed(flt, data_of(flt, y, u).plus(signals), terms, size, state, backend)
 
+
+def summed(
+    flt: Filter,
+    data: Data,
+    terms: Callable[[Outputs, Sample], Tensor],
+    size: int,
+    state: State | None,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
     def step(state: State, sample: Sample) -> tuple[State, Outputs, Tensor]:
         state, outputs = step_on(flt, state, sample)
         return state, {}, terms(outputs, sample)
 
-    plan = Plan(flt, {**data_series(flt, y, u), **signals}, flt.initial_state, state)
-    scanned, total = plan.scan_summing(step, size, backend)
+    plan = Plan(flt, data, flt.initial_state, state)
+    scanned, total = plan.scan_summing(step, size, backend, to_continue=False)
     return total, status_of(scanned)

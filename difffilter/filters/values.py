@@ -1,12 +1,15 @@
 """How a module holds its values, so that a step can read them as those of one run at one sample."""
 
+import inspect
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from difffilter import _torch_private as private
 from difffilter._binding import bound
 from difffilter._checks import (
     Shape,
@@ -35,9 +38,9 @@ class _Borrower(nn.Module):
     """A module whose buffers are the user's own arrays, and may be one array under several names."""
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        for name, buffer in self._buffers.items():
-            if buffer is not None and not buffer.requires_grad:
-                self._buffers[name] = buffer.clone()  # loading writes in place
+        for name, buffer in list(self.named_buffers(recurse=False, remove_duplicate=False)):
+            if not buffer.requires_grad:
+                nn.Module.__setattr__(self, name, buffer.clone())  # loading writes in place
         super()._load_from_state_dict(*args, **kwargs)
 
 
@@ -45,14 +48,62 @@ class PerStep(_Borrower):
     """Declares that a value changes with time: `values` is (..., time, *shape of one value).
 
     Entry t of F, B, Q or dt takes the state from sample t to t + 1; entry t of H or R belongs to sample t.
-    A filter that is continued with `state=` goes on where it stopped.
+    A filter that is continued with `state=` goes on where it stopped. For runs of unequal length, `values`
+    may be a list with the entries of each run.
     """
 
     values: Tensor
+    _entries: np.ndarray | None = None  # of each run, if they differ; the rest of `values` repeats the last
 
     def __init__(self, values: Any) -> None:
         super().__init__()
+        listed = isinstance(values, list | tuple) and all(
+            isinstance(v, list) or getattr(v, "ndim", 0) for v in values
+        )
+        if listed and len(set(counts := list(map(len, values)))) > 1:
+            self._entries = np.array(counts)
+            values = _padded([as_tensor(run, "PerStep") for run in values], max(counts))
         _hold(self, "values", as_tensor(values, "PerStep"))
+
+
+def _padded(runs: list[Tensor], longest: int) -> Tensor:
+    if len({run.shape[1:] for run in runs}) > 1 or not all(map(len, runs)):
+        raise InputError("Each run of a PerStep must have one or more entries, and all must have one shape.")
+    return torch.stack([run[torch.arange(longest).clamp(max=len(run) - 1)] for run in runs])
+
+
+class StartFunction(nn.Module):
+    """An x0 that is a function of a run's first sample: x0(y), or x0(y, u). It gives `size` numbers."""
+
+    def __init__(self, function: Callable[..., Any], size: int) -> None:
+        super().__init__()
+        self.function, self.size = function, size
+
+    def forward(self, y: Tensor, u: Tensor | None = None) -> Tensor:
+        if u is not None and self._takes(y, u):
+            value = self.function(y.clone(), u.clone())
+        elif self._takes(y):
+            value = self.function(y.clone())
+        else:
+            raise InputError(f"x0 is called as x0(y){'' if u is None else ' or x0(y, u)'}, and cannot be.")
+        if isinstance(value, list | tuple) and value:
+            entries = [entry.to(y) if isinstance(entry, Tensor) else y.new_tensor(entry) for entry in value]
+            value = torch.cat([entry.reshape(-1) for entry in entries])
+        x0 = torch.atleast_1d(as_tensor(value, "What x0 returns"))
+        if x0.shape != (self.size,):
+            raise InputError(
+                f"x0 returns shape {tuple(x0.shape)}; expected ({self.size},), one for each state."
+            )
+        return x0.to(y)
+
+    def _takes(self, *arguments: Tensor) -> bool:
+        try:
+            inspect.signature(getattr(self.function, "forward", self.function)).bind(*arguments)
+        except TypeError:
+            return False
+        except ValueError:  # a built-in, such as torch.clone
+            return len(arguments) == 1
+        return True
 
 
 def _hold(module: nn.Module, name: str, value: Any) -> None:
@@ -78,6 +129,8 @@ class Held(NamedTuple):
     tensor: Tensor
     axes: int  # of one value
     per_step: bool = False
+    entries: np.ndarray | None = None  # of a PerStep in each run, if they differ
+    tunable: bool = False
 
 
 class HoldsValues(_Borrower):
@@ -92,7 +145,8 @@ class HoldsValues(_Borrower):
 
         It may be a tensor or array of shape (..., *shape), a tunable, a `PerStep` or None. In a step, the
         attribute is a tensor of `shape`. `kind` is "finite", "positive", "count", "covariance" or
-        "probabilities".
+        "probabilities". The value named x0 may also be a function of a run's first sample, and the value
+        named dt follows the timestamps of a call that has them.
         """
         if kind not in _CHECKS:
             raise unknown_name("kind of value", kind, _CHECKS)
@@ -105,7 +159,7 @@ class HoldsValues(_Borrower):
             super().__setattr__(name, value)
             return
         value = _checked(name, value, declaration)
-        for store in (self.__dict__, self._parameters, self._buffers, self._modules):
+        for store in private.attribute_stores(self):
             store.pop(name, None)
         _hold(self, name, value)
 
@@ -137,6 +191,10 @@ def _tensor_of(name: str, value: Any) -> Tensor:
 def _checked(name: str, value: Any, declaration: _Declaration) -> Any:
     if value is None or (declaration.function_allowed and is_function(value)):
         return value
+    if name == "x0" and is_function(value) and len(declaration.shape) == 1 and declaration.shape[0]:
+        return StartFunction(
+            value.function if isinstance(value, StartFunction) else value, declaration.shape[0]
+        )
     with torch.no_grad():
         tensor = _tensor_of(name, value)
     if isinstance(value, PerStep):
@@ -155,7 +213,7 @@ def held_values(root: nn.Module) -> Iterator[Held]:
     """Every declared value and every tunable under `root`, computed afresh."""
     for path, module in root.named_modules():
         if isinstance(module, Parameter):
-            yield Held(id(module), module.name or path, module(), len(module.shape))
+            yield Held(id(module), module.name or path, module(), len(module.shape), tunable=True)
         elif isinstance(module, HoldsValues):
             for name, declaration in module._declared.items():
                 value = getattr(module, name)
@@ -163,6 +221,7 @@ def held_values(root: nn.Module) -> Iterator[Held]:
                     tensor = _tensor_of(name, value)
                     if declaration.kind == "covariance":
                         tensor = (tensor + tensor.mT) / 2  # a step reads one triangle; both get its gradient
-                    yield Held(
-                        (id(module), name), name, tensor, len(declaration.shape), isinstance(value, PerStep)
-                    )
+                    held = Held((id(module), name), name, tensor, len(declaration.shape))
+                    if isinstance(value, PerStep):
+                        held = held._replace(per_step=True, entries=value._entries)
+                    yield held

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from difffilter.errors import InputError
-from difffilter.recordings import labels
+from difffilter.recordings import frames, labels
+from difffilter.recordings.clock import Clock, is_moment
 from difffilter.recordings.columns import Column, recording_from_columns
 from difffilter.recordings.limits import MAX_CHANNELS, MAX_FILE_BYTES, check_length, check_size
 from difffilter.recordings.options import Options
@@ -72,7 +73,10 @@ def _load(stream: IO[bytes], size: int) -> np.ndarray:
 
 
 def read_arrays(source: Any, options: Options, notes: list[str]) -> Recording:
-    """An array (samples,) or (samples, channels), a structured array, or a mapping of names to arrays."""
+    """An array (samples,) or (samples, channels), a structured one, names mapped to arrays, or a frame."""
+    if frames.is_frame(source):
+        columns = _frame_columns(source, options, notes)
+        return recording_from_columns(columns, None, options, lambda row: f"row {row}", "Data frame", notes)
     if isinstance(source, np.ndarray) and source.dtype.names:
         source = {name: source[name] for name in source.dtype.names}
     if isinstance(source, Mapping):
@@ -90,6 +94,10 @@ def read_arrays(source: Any, options: Options, notes: list[str]) -> Recording:
 
 def _array(source: Any, what: str) -> np.ndarray:
     try:
+        if isinstance(source, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in source):
+            return np.ma.stack(source)
+        if hasattr(source, "to_numpy") and hasattr(source, "dtype"):  # a series or an index
+            return frames.column_values(source)
         return np.asanyarray(source)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{what} cannot be made a NumPy array: {error}") from None
@@ -148,6 +156,30 @@ def _named_columns(source: dict[str, Any], notes: list[str]) -> tuple[list[Colum
         for i, column in enumerate(signals)
     }
     return [named.get(column, column) for column in columns], rate
+
+
+def _frame_columns(frame: Any, options: Options, notes: list[str]) -> list[Column]:
+    """A pandas index that tells the time comes first, as a table's time column does."""
+    index, named = frames.table_of(frame)
+    check_length(len(frame))
+    check_size(len(frame), len(named))
+    columns = []
+    for name, values in [index, *named] if index else named:
+        if values.dtype.kind in "Mm":
+            columns.append(Column(name, "s", _elapsed(values, name), is_clock=True))
+        elif values.dtype.kind in "fiub":
+            if values.dtype.kind in "iu" and labels.is_time_name(name) and labels.unit_in_name(name):
+                values = values.astype(np.int64) - int(values[0]) * (abs(int(values[0])) > 2**53)
+            columns.append(Column(name, labels.unit_in_name(name), values.astype(float)))
+        elif isinstance(values[0], str) and is_moment(values[0]):
+            clock = Clock()
+            clock.add([str(cell or "") for cell in values], lambda row: f"row {row}")
+            columns.append(Column(name, "s", clock.seconds(options.date_order), is_clock=True))
+        else:
+            notes.append(f"{quoted(name)} is not a series of numbers and was left out.")
+    if not columns:
+        raise InputError("The data frame has no column of numbers.")
+    return columns
 
 
 def _text(item: np.generic) -> str:

@@ -38,7 +38,8 @@ def read_recording(
     All that was mended or assumed is in `Recording.warnings` and is issued as a `DifffilterWarning`.
 
     Args:
-        source: a path; an array of shape (samples,) or (samples, channels); or a mapping of names to arrays.
+        source: a path; an array of shape (samples,) or (samples, channels); a mapping of names to arrays; or
+            a pandas or Polars data frame or series, whose index or time column gives the time.
         rate: samples a second. Needed if the source has no time; replaces the source's own rate.
         encoding: the encoding of text without a byte-order mark, such as "cp1251" or "gbk".
         separator: a table's separator: one character, "tab" or "space".

@@ -68,7 +68,7 @@ def test_an_unknown_option():
         ({"y": np.ones((2, 4))}, "y has shape (2, 4); expected (..., time, 2)"),
         ({"y": torch.ones(4, 2) * 1j}, "y must be real"),
         ({"u": None}, "needs inputs: pass u of shape (..., time, 1)"),
-        ({"u": np.ones(4)}, "pass u[..., None]"),
+        ({"u": np.ones((2, 4))}, "pass u[..., None]"),
         ({"u": np.ones((3, 1))}, "u has 3 samples; expected 4"),
         ({"y": np.ones((2, 4, 2)), "u": np.ones((3, 4, 1))}, "do not broadcast"),
         ({"keep": ["gains"]}, "Unknown series 'gains'. Expected one of: covariance,"),
