@@ -25,10 +25,17 @@ if TYPE_CHECKING:
     from difffilter.filters.plan import Plan as Plan
     from difffilter.filters.plan import Sample as Sample
     from difffilter.filters.plan import State as State
+    from difffilter.filters.plan import only_runs as only_runs
     from difffilter.filters.state_spaces import StateSpace as StateSpace
     from difffilter.filters.state_spaces import state_space as state_space
     from difffilter.modelling.drawing import BLOCK as BLOCK
     from difffilter.modelling.gaussian_scenario import GaussianModel as GaussianModel
+    from difffilter.modelling.running import run_over as run_over
+    from difffilter.modelling.running import scan_over as scan_over
+    from difffilter.modelling.running import sum_over as sum_over
+    from difffilter.modelling.runs import concatenate as concatenate
+    from difffilter.modelling.runs import first_samples as first_samples
+    from difffilter.modelling.runs import lengths_of as lengths_of
     from difffilter.modelling.sampling import held as held
     from difffilter.modelling.system import assign as assign
     from difffilter.modelling.system import check_call as check_call
@@ -36,6 +43,8 @@ if TYPE_CHECKING:
     from difffilter.parameters import Parameter as Parameter
     from difffilter.parameters import candidates as candidates
     from difffilter.recordings.mains import mains_frequency as mains_frequency
+    from difffilter.recordings.options import naming_flags as naming_flags
+    from difffilter.recordings.options import option as option
     from difffilter.recordings.recording import list_channels as list_channels
     from difffilter.recordings.survey import channel_numbers as channel_numbers
     from difffilter.recordings.survey import doubts_as_voltages as doubts_as_voltages
@@ -60,6 +69,8 @@ _HOMES = {
     "rms": "recordings.survey",
     "voltage_columns": "recordings.survey",
     "gap_mask": "recordings.timing",
+    "option": "recordings.options",
+    "naming_flags": "recordings.options",
     # Turning a recording into runs.
     "adapter_of": "systems",
     "prepare": "estimation",
@@ -71,6 +82,12 @@ _HOMES = {
     "assign": "modelling.system",
     "check_call": "modelling.system",
     "check_options": "modelling.system",
+    "run_over": "modelling.running",
+    "sum_over": "modelling.running",
+    "scan_over": "modelling.running",
+    "concatenate": "modelling.runs",
+    "first_samples": "modelling.runs",
+    "lengths_of": "modelling.runs",
     "saved_origin": "storage",
     # A batch of candidate values in place of a filter's own.
     "Parameter": "parameters",
@@ -84,6 +101,7 @@ _HOMES = {
     "Plan": "filters.plan",
     "Sample": "filters.plan",
     "State": "filters.plan",
+    "only_runs": "filters.plan",
     "state_space": "filters.state_spaces",
     "StateSpace": "filters.state_spaces",
     "model_digest": "filters.checking",

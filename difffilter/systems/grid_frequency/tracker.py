@@ -78,6 +78,8 @@ class Tracker(Filter):
     input_size = 0
     state_size = 8
 
+    _fixed_step = True  # its dt is in cycles
+
     def __init__(self, rate: float, nominal: float) -> None:
         super().__init__()
         cycles = nominal / rate
