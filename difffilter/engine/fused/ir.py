@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -12,7 +12,11 @@ import numpy as np
 
 _INTRINSIC_SUFFIX = {"double": "f64", "float": "f32"}
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
-UNLIKELY = '!prof !{!"branch_weights", i32 1, i32 100000}'  # of a branch's first label
+UNLIKELY = ', !prof !{!"branch_weights", i32 1, i32 100000}'  # of a branch's first label
+
+
+def _literal(number: float) -> str:
+    return "0x" + struct.pack(">d", number).hex()
 
 
 class Module:
@@ -51,9 +55,9 @@ class Module:
         self.emit("ret void\n}")
 
     @contextmanager
-    def when(self, condition: str) -> Iterator[None]:
+    def when(self, condition: str, likelihood: str = "") -> Iterator[None]:
         inside, after = self.label(), self.label()
-        self.emit(f"br i1 {condition}, label %{inside}, label %{after}")
+        self.emit(f"br i1 {condition}, label %{inside}, label %{after}{likelihood}")
         self.start(inside)
         yield
         self.emit(f"br label %{after}")
@@ -74,11 +78,48 @@ class Module:
         self.emit(f"%{again}.next = add nsw i64 {index}, 1\nbr label %{test}")
         self.start(after)
 
+    def fold(self, count: int, step: Callable[[Vector, Vector], Vector], start: Vector) -> Vector:
+        """for index in range(count): value = step(value, index), with the index as a number in each lane."""
+        before, body, again, after = self.block, self.label(), self.label(), self.label()
+        self.emit(f"br label %{body}")
+        self.start(body)
+        value, index = (
+            start._new(f"phi {start.type} [{first.name}, %{before}], [%{again}.{name}, %{again}]")
+            for name, first in (("value", start), ("index", start.like(0)))
+        )
+        value, index = step(value, index), index + 1
+        self.emit(f"br label %{again}")
+        self.start(again)
+        self.emit(f"%{again}.value = freeze {value}\n%{again}.index = freeze {index}")
+        more = self.value(f"extractelement {index < count}, i64 0")
+        self.emit(f"br i1 {more}, label %{body}, label %{after}")
+        self.start(after)
+        return value
+
+    def call(
+        self, name: str, body: Callable[..., Sequence[Vector]], args: Sequence[Vector], results: int
+    ) -> list[Vector]:
+        """Call the helper function `name`, from doubles to doubles. `body` writes it on first use."""
+        name, vector = f"@math_{name}", self.vector_type("double")
+        returned = f"{{{', '.join([vector] * results)}}}"
+        if name not in self.preamble:
+            helper = Module(self.lanes, self.pitch)
+            helper.preamble = self.preamble
+            own = [Vector(helper, "double", f"%x{i}") for i in range(len(args))]
+            helper.emit(f"define internal {returned} {name}({', '.join(map(str, own))}) noinline nounwind {{")
+            helper.start("entry")
+            packed = "poison"
+            for i, result in enumerate(body(*own)):
+                packed = helper.value(f"insertvalue {returned} {packed}, {result}, {i}")
+            self.preamble[name] = "\n".join([*helper.lines, f"ret {returned} {packed}\n}}"])
+        packed = self.value(f"call {returned} {name}({', '.join(map(str, args))})")
+        return [args[0]._new(f"extractvalue {returned} {packed}, {i}") for i in range(results)]
+
     def return_if_set(self, flag: str) -> None:
         """Leave the function if the i64 at `flag`, which another thread may write, is not zero."""
         is_set = self.value(f"icmp ne i64 {self.value(f'load atomic i64, ptr {flag} monotonic, align 8')}, 0")
         leave, stay = self.label(), self.label()
-        self.emit(f"br i1 {is_set}, label %{leave}, label %{stay}, {UNLIKELY}\n{leave}:\nret void")
+        self.emit(f"br i1 {is_set}, label %{leave}, label %{stay}{UNLIKELY}\n{leave}:\nret void")
         self.start(stay)
 
     def integer(self, op: str, a: str | int, b: str | int) -> str:
@@ -99,7 +140,7 @@ class Module:
         if element == "float":
             with np.errstate(over="ignore"):
                 number = float(np.float32(number))
-        literal = str(int(number)) if element[0] == "i" else "0x" + struct.pack(">d", number).hex()
+        literal = str(int(number)) if element[0] == "i" else _literal(number)
         return Vector(self, element, f"splat ({element} {literal})")
 
 
@@ -148,6 +189,26 @@ class Vector:
 
     def multiply_add(self, factor: Vector | float, term: Vector | float) -> Vector:
         return self.intrinsic("fmuladd", factor, term)
+
+    def look_up(self, name: str, rows: Sequence[Sequence[float]]) -> list[Vector]:
+        """The columns of a constant table of doubles, at the row whose index each lane holds."""
+        m, width = self.module, len(rows[0])
+        if name not in m.preamble:
+            entries = ", ".join(f"double {_literal(number)}" for row in rows for number in row)
+            m.preamble[name] = f"@{name} = internal constant [{len(rows) * width} x double] [{entries}]"
+        columns = [m.splat(0, "double")] * width
+        for lane in range(m.lanes):
+            row = m.offset(f"@{name}", m.value(f"extractelement {self}, i64 {lane}"), 8 * width)
+            for i, column in enumerate(columns):
+                entry = m.value(f"load double, ptr {m.offset(row, i, 8)}")
+                columns[i] = column._new(f"insertelement {column}, double {entry}, i64 {lane}")
+        return columns
+
+    def __and__(self, other: Vector) -> Vector:
+        return self.binary("and", other)
+
+    def __or__(self, other: Vector) -> Vector:
+        return self.binary("or", other)
 
     def __add__(self, other: Vector | float) -> Vector:
         return self.binary("fadd", other)
