@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch.multiprocessing.reductions import StorageWeakRef
 
 import difffilter as df
-from difffilter.engine import scan
+from difffilter.engine import forks, scan
 from difffilter.engine.fused import driver, jit, runner, threads
 from difffilter.engine.stepped import loop
 
@@ -149,10 +149,10 @@ def test_float32_stays_near_float64(backend):
 
 @pytest.mark.parametrize("own_threads", [False, True])
 def test_threads_follow_torch_and_change_nothing(own_threads, monkeypatch):
-    counts, run_on_threads = [], threads.run
-    monkeypatch.setattr(threads, "run", lambda *a, **k: (counts.append(a[2]), run_on_threads(*a, **k)))
+    counts, run_on_threads = [], threads.NativeFunction.run
+    monkeypatch.setattr(threads.NativeFunction, "run", lambda *a: (counts.append(a[2]), run_on_threads(*a)))
     if own_threads:
-        monkeypatch.setattr(threads, "_pool", None)
+        monkeypatch.setattr(forks, "_parallel", None)
     values, results = leaves(8, 2, 2, (100,), steps=2000), []
     for count in (1, 3):
         monkeypatch.setattr(torch, "get_num_threads", lambda count=count: count)

@@ -110,7 +110,7 @@ def test_ctrl_c_leaves_a_kernel_unfinished_and_the_next_call_right(monkeypatch, 
     run, results = threads.NativeFunction.run, []
 
     def run_and_interrupt(self, table, count, operations, in_use):
-        arrays = in_use[3]
+        arrays = in_use[2]
         results.append(arrays[1].fill_(np.nan))  # "final" or "constant_bar": written when a run ends
         threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
         run(self, table, count, operations, in_use)

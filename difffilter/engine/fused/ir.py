@@ -133,6 +133,15 @@ class Module:
             return self.value(f"getelementptr i8, ptr {pointer}, i64 {index * stride}")
         return self.value(f"getelementptr i8, ptr {pointer}, i64 {self.integer('mul', index, stride)}")
 
+    def entry(self, table: str, index: int, kind: str = "i64") -> str:
+        return self.value(f"load {kind}, ptr {self.offset(table, index, 8)}")
+
+    def broadcast(self, scalar: str, element: str) -> Vector:
+        vector = self.vector_type(element)
+        first = self.value(f"insertelement {vector} poison, {element} {scalar}, i64 0")
+        mask = f"{self.vector_type('i32')} zeroinitializer"
+        return Vector(self, element, self.value(f"shufflevector {vector} {first}, {vector} poison, {mask}"))
+
     def vector_type(self, element: str) -> str:
         return f"<{self.lanes} x {element}>"
 
@@ -177,6 +186,11 @@ class Vector:
             (v for v in (if_true, if_false) if isinstance(v, Vector)), self.module.splat(0, "double")
         )
         return self._new(f"select {self}, {model.like(if_true)}, {model.like(if_false)}", model.element)
+
+    def any(self) -> str:
+        """Whether any lane is true, as a scalar."""
+        m = self.module
+        return m.value(f"icmp ne i{m.lanes} {m.value(f'bitcast {self} to i{m.lanes}')}, 0")
 
     def convert(self, op: str, element: str) -> Vector:
         return self._new(f"{op} {self} to {self.module.vector_type(element)}", element)

@@ -1,6 +1,5 @@
 """The fused kernels as one differentiable torch operation."""
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -10,8 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from difffilter import _torch_private as private
 from difffilter.engine.fused import sharing
+from difffilter.engine.fused.cpu import CPU
 from difffilter.engine.fused.driver import ONE_PASS_STEPS
+from difffilter.engine.fused.kernel import Processor
 from difffilter.engine.fused.layout import Layout
 from difffilter.engine.fused.routines import (
     Routines,
@@ -29,18 +31,17 @@ from difffilter.errors import CompileError
 _state_slots = functools.lru_cache(maxsize=128)(StateSlots)
 
 
-def run(job: Job, operation_limit: int | None) -> tuple[Tensors, Tensors]:
+def run(job: Job, operation_limit: int | None, processor: Processor = CPU) -> tuple[Tensors, Tensors]:
     program, captured = program_for(job, operation_limit)
     dtype, ones = job.inputs[0].dtype, (1,) * len(job.batch)
-    if any(tensor.device.type != "cpu" for tensor in captured):
-        raise CompileError("The step cannot be compiled: it reads a tensor that is not on the CPU.")
-    captured = [tensor.to(dtype).reshape(ones + tensor.shape) for tensor in captured]
+    captured = [tensor.to(processor.device, dtype).reshape(ones + tensor.shape) for tensor in captured]
     tensors = [*job.constants, *captured, *job.state, *job.inputs]
-    results = _FusedScan.apply(_Call(program, Layout(job.batch, job.steps, dtype), tensors), *tensors)
+    layout = Layout(processor, job.batch, job.steps, dtype, getattr(job, "lengths", None))
+    results = FusedScan.apply(_Call(program, layout, tensors), *tensors)
     return results[: len(job.state)], results[len(job.state) :]
 
 
-class _FusedScan(torch.autograd.Function):
+class FusedScan(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: "_Call", *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.call = call
@@ -55,6 +56,13 @@ class _FusedScan(torch.autograd.Function):
             raise CompileError(
                 "The fused back end gives first derivatives only. For second derivatives "
                 '(create_graph=True), call the filter with backend="torch".'
+            )
+        if any(
+            private.is_batched_gradient(g) or private.is_transformed(g) for g in gradients if g is not None
+        ):
+            raise CompileError(
+                "The fused back end takes one gradient at a time. For vectorize=True or "
+                'is_grads_batched=True, call the filter with backend="torch".'
             )
         return None, *ctx.call.backward(ctx.saved_tensors, gradients)
 
@@ -77,7 +85,8 @@ class _Call:
         self.needs = [torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors]
         self.wanted = constants, state, inputs = self._by_role(self.needs)
         self.loss = None  # where the state holds a loss whose gradient is taken in the forward pass
-        if any(self.needs) and not any(inputs) and not program.outputs and layout.steps <= ONE_PASS_STEPS:
+        fits = layout.processor.has_large_threads and layout.longest <= ONE_PASS_STEPS
+        if fits and any(self.needs) and not any(inputs) and not program.outputs:
             self.loss = scalar_accumulator(program, self.slots, constants, state)
 
     def forward(self, tensors: Tensors) -> tuple[tuple[Tensor, ...], list[Tensor | None]]:
@@ -87,7 +96,7 @@ class _Call:
         start = layout.pack(state)[..., slots.elements]
         series = [layout.as_series(tensor) for tensor in inputs]
         final = layout.new(1, len(slots.elements))
-        outputs = [layout.new(layout.steps, *nodes.shape) for nodes in program.outputs]
+        outputs = [layout.new_series(*nodes.shape) for nodes in program.outputs]
         arrays = {"constant": [packed], "state": [start], "input": series, "final": [final]}
         arrays["output"] = [layout.as_series(tensor) for tensor in outputs]
         checkpoints, unit_bars = None, []
@@ -116,11 +125,13 @@ class _Call:
             final_bars, output_bars = _split(given, program.state, program.outputs)
             bars = self._adjoint(arrays, final_bars, output_bars, checkpoints)
         diverged = ~final.isfinite().all(dim=-1, keepdim=True)
-        if diverged.any():
-            for bar in bars:
-                bar.masked_fill_(diverged, 0)
-
         constant_bar, slot_bar, *input_bars = bars
+        if not diverged.is_cpu or diverged.any():  # to ask a GPU would be to wait for it
+            constant_bar.masked_fill_(diverged, 0)
+            slot_bar.masked_fill_(diverged, 0)
+            for bar in input_bars:
+                bar.masked_fill_(layout.by_sample(diverged), 0)
+
         state_bar = slot_bar.new_zeros(*slot_bar.shape[:-1], len(slots.of_element))
         state_bar[..., slots.elements] = slot_bar
         constants, _, inputs = self._wanted_nodes()
@@ -158,34 +169,49 @@ class _Call:
     def _lead_and_follow(self, arrays: Arrays) -> bool:
         """Advance, doing once the work that all runs share. If there is too little, do nothing."""
         program, slots, layout = self.program, self.slots, self.layout
-        if math.prod(layout.batch) < sharing.LEAST_RUNS:
+        if math.prod(layout.batch) < sharing.LEAST_RUNS or not layout.processor.has_large_threads:
             return False
         common = sharing.Common(
             *self._by_role([set(shape[: len(layout.batch)]) <= {1} for shape in self.shapes])
         )
+        if layout.lengths is not None:
+            common = common._replace(inputs=(False,) * len(common.inputs))
         shared = sharing.share(program, slots, common)
         if shared is None or any(tensor.sum().isnan() for tensor in arrays["input"]):
             return False
-        one_run = dataclasses.replace(layout, batch=(1,) * len(layout.batch))
-        handed = one_run.new(layout.steps, len(shared.leader.outputs))
+        one_run = Layout(layout.processor, (1,) * len(layout.batch), layout.longest, layout.dtype)
+        common_slots = sorted(set(shared.leader.slots) - set(shared.follower.slots))
+        recorded = [] if layout.lengths is None else common_slots  # each run ends at another of their values
+        handed, history = one_run.new_series(len(shared.leader.outputs)), one_run.new_series(len(recorded))
         leader_final = one_run.new(1, len(slots.elements))
         name = f"{program.digest} {common}"
         build = functools.partial(forward_routines, program, slots)
+
+        def leader() -> Routines:
+            _, next_state = slots.nodes(program)
+            return build(
+                shared.leader._replace(outputs=shared.leader.outputs + [next_state[s] for s in recorded])
+            )
+
+        inputs = [layout.longest_run(series) for series in arrays["input"]]
         one_run.launch(
             f"{name} leader",
-            lambda: build(shared.leader),
-            arrays | {"final": [leader_final], "output": [handed]},
+            leader,
+            arrays | {"input": inputs, "final": [leader_final], "output": [handed, history]},
         )
         layout.launch(
             f"{name} follower", lambda: build(shared.follower), arrays | {"input": [*arrays["input"], handed]}
         )
-        common_slots = sorted(set(shared.leader.slots) - set(shared.follower.slots))
-        arrays["final"][0][..., common_slots] = leader_final[..., common_slots]
+        if layout.lengths is None:
+            ends = leader_final[..., common_slots]
+        else:
+            ends = history.flatten(end_dim=-2)[layout.lengths - 1, None]
+        arrays["final"][0][..., common_slots] = ends
         return True
 
     def _unit_seed(self, tensor: int, element: int) -> list[Tensor | None]:
         nodes = self.program.state[tensor]
-        seed = torch.eye(nodes.size, dtype=self.layout.dtype, device="cpu")[element]
+        seed = torch.eye(nodes.size, dtype=self.layout.dtype, device=self.layout.processor.device)[element]
         shape = (1,) * len(self.layout.batch) + nodes.shape
         return [seed.reshape(shape) if i == tensor else None for i in range(len(self.program.state))]
 
@@ -212,10 +238,12 @@ class _Call:
         results = {
             "constant_bar": [layout.new(1, sum(nodes.size for nodes in constants))],
             "state_bar": [layout.new(1, len(slots.elements))],
-            "input_bar": [layout.new(layout.steps, nodes.size) for nodes in inputs],
+            "input_bar": [layout.new_series(nodes.size) for nodes in inputs],
         }
         seeds = {
-            "final_bar": [by_slot.index_add_(-1, torch.tensor(slots.of_element, device="cpu"), final_bar)],
+            "final_bar": [
+                by_slot.index_add_(-1, torch.tensor(slots.of_element, device=by_slot.device), final_bar)
+            ],
             "output_bar": [layout.as_series(bar) for bar in output_bars if bar is not None],
         }
         build = functools.partial(backward_routines, program, slots, wanted, one_pass)

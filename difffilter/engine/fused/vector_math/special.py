@@ -9,7 +9,7 @@ from difffilter.engine.fused.vector_math.tools import exact_product, exact_sum, 
 
 
 def _long_log(x: Vector) -> tuple[Vector, Vector]:
-    """log x as a sum of two doubles, to about 64 bits: e log 2 + 2 s + 2/3 s^3 + ..., with s = f / (2 + f)."""
+    """log x as two doubles, to about 64 bits: e log 2 + 2 s + 2/3 s^3 + ..., with s = f / (2 + f)."""
     e, f = log_parts(x)
     divisor = f + 2
     s = f / divisor

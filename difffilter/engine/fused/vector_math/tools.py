@@ -83,12 +83,10 @@ def out_of_line(function: Callable[..., Vector]) -> Callable[..., Vector]:
 def mend_where(
     rare: Vector, usual: Sequence[Vector], remedy: Callable[..., Sequence[Vector]], *args: Vector
 ) -> list[Vector]:
-    """The `usual` results, but those of `remedy(*args)` in the `rare` lanes. It runs only if there are any."""
+    """The `usual` results, but those of `remedy(*args)` in the `rare` lanes, if there are any."""
     module = rare.module
-    mask = module.value(f"bitcast {rare} to i{module.lanes}")
-    some = module.value(f"icmp ne i{module.lanes} {mask}, 0")
     before = module.block
-    with module.when(some, UNLIKELY):
+    with module.when(rare.any(), UNLIKELY):
         slow = module.block
         remedied = module.call(remedy.__name__, remedy, args, len(usual))
         mended = [rare.select(new, old) for new, old in zip(remedied, usual, strict=True)]
