@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from difffilter.filters.plan import Sample as Sample
     from difffilter.filters.plan import State as State
     from difffilter.filters.plan import only_runs as only_runs
+    from difffilter.filters.result import status_of as status_of
     from difffilter.filters.state_spaces import StateSpace as StateSpace
     from difffilter.filters.state_spaces import state_space as state_space
     from difffilter.modelling.drawing import BLOCK as BLOCK
@@ -106,6 +107,7 @@ _HOMES = {
     "StateSpace": "filters.state_spaces",
     "model_digest": "filters.checking",
     "require_agreement": "filters.checking",
+    "status_of": "filters.result",
     "DispatchMode": "_torch_private",
 }
 

@@ -30,7 +30,7 @@ MOVED = {
     "tuning.evaluation": ["tuning.evidence.evaluation"],
     "tuning.intervals": ["tuning.objective.intervals"],
     "tuning.losses": ["tuning.objective.losses"],
-    "tuning.outcome": ["tuning.evidence.tuned"],
+    "tuning.outcome": ["tuning.reports.tuned", "tuning.evidence.tuned"],
     "tuning.session": ["tuning.jobs.tuning_job"],
     "tuning.swept": ["tuning.evidence.sweep_table", "tuning.reports.swept"],
     "tuning.trust": ["tuning.evidence.trust"],

@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from tuning.evidence.evaluation import Comparison as Comparison
     from tuning.evidence.evaluation import Evaluation as Evaluation
     from tuning.evidence.evaluation import evaluate as evaluate
-    from tuning.evidence.tuned import Tuned as Tuned
     from tuning.objective.intervals import Interval as Interval
     from tuning.objective.losses import Loss as Loss
     from tuning.objective.losses import loss_of as loss_of
     from tuning.reports.swept import Swept as Swept
+    from tuning.reports.tuned import Tuned as Tuned
     from tuning.sweeping import sweep as sweep
     from tuning.tuner import tune as tune
 
@@ -25,7 +25,7 @@ _HOMES = {
     "Interval": "objective.intervals",
     "Loss": "objective.losses",
     "loss_of": "objective.losses",
-    "Tuned": "evidence.tuned",
+    "Tuned": "reports.tuned",
     "Swept": "reports.swept",
     "sweep": "sweeping",
     "tune": "tuner",
