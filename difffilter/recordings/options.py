@@ -1,6 +1,7 @@
 """The options that settle what a file leaves open."""
 
 import math
+import re
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -40,9 +41,15 @@ class Options:
                 raise unknown_name(kind, value, map(repr, known))
 
 
-def option(name: str) -> str:
-    """An option as a message names it, for users of the command and of the library alike."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
+def option(name: str, example: object = "", *, python: str = "") -> str:
+    """An option as a message names it: "--time-unit ms (time_unit=ms in Python)". See `naming_flags`."""
+    flag = f"--{name.replace('_', '-')} {example}".rstrip()
+    return f"{flag} ({python or f'{name}={example}'} in Python)"
+
+
+def naming_flags(message: object) -> str:
+    """A message as the command prints it: without what it says in brackets for those who are "in Python"."""
+    return re.sub(r" \((?:[^()]|\([^()]*\))* in Python\)", "", str(message))
 
 
 def positive(value: float) -> float | None:
