@@ -32,7 +32,13 @@ _state_slots = functools.lru_cache(maxsize=128)(StateSlots)
 
 
 def run(job: Job, operation_limit: int | None, processor: Processor = CPU) -> tuple[Tensors, Tensors]:
-    program, captured = program_for(job, operation_limit)
+    return run_program(job, *program_for(job, operation_limit), processor)
+
+
+def run_program(
+    job: Job, program: Program, captured: Tensors, processor: Processor = CPU
+) -> tuple[Tensors, Tensors]:
+    """`captured` are the tensors that the step closes over, which are moved to the processor."""
     dtype, ones = job.inputs[0].dtype, (1,) * len(job.batch)
     captured = [tensor.to(processor.device, dtype).reshape(ones + tensor.shape) for tensor in captured]
     tensors = [*job.constants, *captured, *job.state, *job.inputs]
