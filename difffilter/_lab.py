@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from difffilter._lazy import lazy_attributes as lazy_attributes
     from difffilter._torch_private import DispatchMode as DispatchMode
     from difffilter.errors import unknown_name as unknown_name
+    from difffilter.estimation import Prepared as Prepared
     from difffilter.estimation import prepare as prepare
     from difffilter.estimation.preparation import takes_nominal as takes_nominal
     from difffilter.filters.angles import wrap as wrap
@@ -75,6 +76,7 @@ _HOMES = {
     # Turning a recording into runs.
     "adapter_of": "systems",
     "prepare": "estimation",
+    "Prepared": "estimation",
     "takes_nominal": "estimation.preparation",
     "held": "modelling.sampling",
     # Systems, their scenarios and their stored values.

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from difffilter import CompileError, InputError, __version__
+from difffilter._lab import naming_flags
 from tuning.cli.export import export
 from tuning.cli.flag_groups import with_flag_groups
 from tuning.cli.inspect import inspect
@@ -54,14 +55,14 @@ def _is_out_of_memory(error: Exception) -> bool:
 
 def main() -> None:
     """Run the command, turning what a user can mend into one line and a non-zero exit status."""
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {naming_flags(message)}\n"
     if isinstance(sys.stdout, io.TextIOWrapper):  # channel names may be in a script that the terminal lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     atexit.register(gc.freeze)  # or Python spends a second collecting the objects of torch as it exits
     try:
         app()
     except (InputError, CompileError) as error:
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {naming_flags(error)}")
     except (MemoryError, RuntimeError) as error:
         if not _is_out_of_memory(error):
             raise

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from difffilter import InputError
+from difffilter._lab import option
 from tuning.jobs.identity import digests_of
 from tuning.jobs.journal import Journal
 from tuning.objective.problem import Problem
@@ -29,7 +30,7 @@ class Folder:
             raise InputError("Choose --resume or --overwrite, not both.")
         if self.path is None:
             if resume:
-                raise InputError("To resume, name the folder of the interrupted job with `out`.")
+                raise InputError(f"To resume, name the folder of the interrupted job with {option('out')}.")
             return
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file; expected a folder for the results.")

@@ -3,6 +3,7 @@
 from numbers import Integral
 
 from difffilter import InputError
+from difffilter._lab import option
 
 MOST = {
     "points": 100_000,  # of a sweep
@@ -23,7 +24,7 @@ def check_counts(**counts: int | None) -> None:
             continue
         least = LEAST.get(name, 1)
         if not isinstance(count, Integral) or count < least:
-            raise InputError(f"{name} is {count!r}; expected a whole number, {least} or more.")
+            raise InputError(f"{option(name)} is {count!r}; expected a whole number, {least} or more.")
         check_limit(name, count)
 
 
