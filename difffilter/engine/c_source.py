@@ -4,6 +4,7 @@ The job's constants are folded in as numbers, so a zero in a matrix costs nothin
 """
 
 import math
+import textwrap
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -87,14 +88,19 @@ class _Writer:
     def write(self, loads: dict[Node, str], stores: dict[str, Node]) -> list[str]:
         nodes = needed(stores.values())
         uses = Counter(arg for node in nodes for arg in node.args) + Counter(stores.values())
+        indexes = {node.args[1] for node in nodes if node.op == "lookup"}
         lines: list[str] = []
         for node in nodes:
             if node.value is not None:
                 text = _literal(node.value, self.real)
                 self.expressions[node] = _Expression(text, is_atom=text[0].isdigit())
                 continue
+            if node.op == "table":
+                self.expressions[node] = _Expression(f"table{len(lines)}")
+                lines += self._table(node)
+                continue
             expression = _Expression(loads[node]) if node in loads else self._compute(node)
-            if node in loads or uses[node] > 1 or len(expression.text) > _LONGEST_INLINED:
+            if node in loads or node in indexes or uses[node] > 1 or len(expression.text) > _LONGEST_INLINED:
                 name = f"t{len(lines)}"
                 lines.append(
                     f"const {'int' if expression.is_truth else self.real} {name} = {expression.text};"
@@ -102,6 +108,14 @@ class _Writer:
                 expression = _Expression(name, expression.is_truth)
             self.expressions[node] = expression
         return lines + [f"{place} = {self._number(node).text};" for place, node in stores.items()]
+
+    def _table(self, table: Node) -> list[str]:
+        kind = "static const" if all(entry.value is not None for entry in table.args) else "const"
+        entries = ", ".join(self._number(entry).text for entry in table.args)
+        rows = textwrap.wrap(
+            entries, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+        )
+        return [f"{kind} {self.real} {self.expressions[table].text}[{len(table.args)}] = {{", *rows, "};"]
 
     def _number(self, node: Node) -> _Expression:
         expression = self.expressions[node]
@@ -121,6 +135,9 @@ class _Writer:
             text = f" {_OPERATORS[op]} ".join(operands)
         elif op in ("neg", "not"):
             text = ("-" if op == "neg" else "!") + operands[0]
+        elif op == "lookup":
+            (table, index), last = operands, len(args[0].args) - 1
+            return _Expression(f"{table}[{index} > 0 ? ({index} < {last} ? (long){index} : {last}) : 0]")
         elif op == "select":
             text = f"{self._truth(args[0])} ? {operands[1]} : {operands[2]}"
         else:

@@ -1,10 +1,11 @@
 """A routine as one straight-line LLVM function. No fast-math flag is set, so NaN is handled as in torch."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 
 from difffilter.engine.fused import vector_math
 from difffilter.engine.fused.ir import Module, Vector
-from difffilter.engine.fused.routines import Place, Routine, fused_products
+from difffilter.engine.fused.routines import Place, Routine, entries_of, fused_products
 from difffilter.engine.scalar.graph import COMPARISONS, Node
 
 ELEMENT_BYTES = {"double": 8, "float": 4}
@@ -15,7 +16,8 @@ _INTRINSICS = {"sqrt", "fabs", "floor", "ceil", "trunc", "rint"}
 
 def buffers_of(routine: Routine) -> list[str]:
     """The routine's arguments, in order."""
-    return sorted({buffer for buffer, _ in (*routine.loads.values(), *routine.stores)})
+    places = (*routine.loads.values(), *routine.stores, *(addition.place for addition in routine.additions))
+    return sorted({buffer for buffer, _ in places})
 
 
 def emit_routine(module: Module, name: str, routine: Routine, element: str) -> None:
@@ -24,28 +26,74 @@ def emit_routine(module: Module, name: str, routine: Routine, element: str) -> N
         _Emitter(module, routine, element).emit()
 
 
+def compute(module: Module, node: Node, given: dict[Node, Vector], element: str) -> Vector:
+    """The value of `node`, as a number, from vectors that are already loaded."""
+    emitter = _Emitter(module, Routine(dict.fromkeys(given, ("", 0)), {("", 0): node}), element)
+    emitter.values |= given
+    emitter.evaluate({})
+    return emitter._number(node)
+
+
 class _Emitter:
     def __init__(self, module: Module, routine: Routine, element: str) -> None:
         self.module, self.routine, self.element = module, routine, element
         self.nodes = routine.nodes()
         self.values: dict[Node, Vector] = {}
         self.sines: dict[Node, list[Vector]] = {}
+        self.tables = {node: place for place, node in routine.stores.items() if node.op == "table"}
+        self.offsets: dict[tuple[Node, int], list[str]] = {}
 
     def emit(self) -> None:
         places = defaultdict(list)
         for place, node in self.routine.stores.items():
             places[node].append(place)
+        self.evaluate(places)
+        for place, lookup, term in self.routine.additions:
+            self._scatter(place, lookup, self._gather(place, lookup) + self._number(term))
+
+    def evaluate(self, places: Mapping[Node, list[Place]]) -> None:
+        """Compute every node, and store it at its `places` at once, to free its register."""
         computed = [node for node in self.nodes if node.args and node not in self.routine.loads]
         fused = self.routine.fused
         if fused is None:
-            fused = fused_products(computed, self.routine.stores.values())
+            fused = fused_products(computed, self.routine.results())
         absorbed = set(fused.values())
         for node in self.nodes:
-            if node.args and node not in self.routine.loads and node not in absorbed:
+            if node.args and node not in self.routine.loads and node not in absorbed and node.op != "table":
                 product = fused.get(node)
                 self.values[node] = self._multiply_add(node, product) if product else self._compute(node)
-            for place in places.get(node, ()):
-                self.module.emit(f"store {self._number(node)}, ptr {self._address(place)}")
+            for buffer, first in places.get(node, ()):
+                for slot, entry in enumerate(entries_of(node), first):
+                    self.module.emit(f"store {self._number(entry)}, ptr {self._address((buffer, slot))}")
+
+    def _entry_addresses(self, place: Place, lookup: Node) -> list[str]:
+        """Of the entry that each lane reads in a table at `place`. None lies outside the table."""
+        m, (table, index) = self.module, lookup.args
+        key = index, len(table.args)
+        if key not in self.offsets:
+            value, last = self._number(index), len(table.args) - 1
+            value = (value > 0).select(value, 0)
+            entry = (value < last).select(value, last).convert("fptosi", "i32").convert("zext", "i64")
+            offset = entry.binary("mul", m.pitch * ELEMENT_BYTES[self.element])
+            self.offsets[key] = [m.value(f"extractelement {offset}, i64 {lane}") for lane in range(m.lanes)]
+        first = self._address(place)
+        return [
+            m.offset(m.offset(first, lane, ELEMENT_BYTES[self.element]), offset)
+            for lane, offset in enumerate(self.offsets[key])
+        ]
+
+    def _gather(self, place: Place, lookup: Node) -> Vector:
+        m, element = self.module, self.element
+        vector = m.splat(0, element)
+        for lane, address in enumerate(self._entry_addresses(place, lookup)):
+            entry = m.value(f"load {element}, ptr {address}")
+            vector = Vector(m, element, m.value(f"insertelement {vector}, {element} {entry}, i64 {lane}"))
+        return vector
+
+    def _scatter(self, place: Place, lookup: Node, vector: Vector) -> None:
+        for lane, address in enumerate(self._entry_addresses(place, lookup)):
+            entry = self.module.value(f"extractelement {vector}, i64 {lane}")
+            self.module.emit(f"store {self.element} {entry}, ptr {address}")
 
     def _multiply_add(self, node: Node, product: Node) -> Vector:
         a, b = map(self._number, product.args)
@@ -56,7 +104,7 @@ class _Emitter:
         return a.multiply_add(b, term)
 
     def _address(self, place: Place) -> str:
-        return self.module.offset(f"%{place[0]}", place[1], self.module.lanes * ELEMENT_BYTES[self.element])
+        return self.module.offset(f"%{place[0]}", place[1], self.module.pitch * ELEMENT_BYTES[self.element])
 
     def _value(self, node: Node) -> Vector:
         if node.value is not None:
@@ -79,6 +127,8 @@ class _Emitter:
         op, args = node.op, node.args
         if op == "detach":
             return self._value(args[0])
+        if op == "lookup":
+            return self._gather(self.tables.get(args[0]) or self.routine.loads[args[0]], node)
         if op == "select":
             return self._truth(args[0]).select(self._number(args[1]), self._number(args[2]))
         if op in ("and", "or"):
@@ -103,8 +153,6 @@ class _Emitter:
             if node.args[0] not in self.sines:
                 self.sines[node.args[0]] = vector_math.sin_cos(args[0])
             result = self.sines[node.args[0]][node.op == "cos"]
-        elif node.op in vector_math.FUNCTIONS:
-            result = vector_math.FUNCTIONS[node.op](*args)
         else:
-            result = vector_math.from_library(node.op, *args)
+            result = vector_math.FUNCTIONS[node.op](*args)
         return result.convert("fptrunc", "float") if self.element == "float" else result

@@ -3,18 +3,21 @@
 A buffer holds one SIMD vector a slot. The forward kernel calls `prepare` once a block of runs and `step`
 once a sample. The backward kernel goes through time in chunks from the end: `step` replays a chunk from
 its checkpoint, keeping states and costly values, and `adjoint` walks back through it. The one-pass kernel
-treats the whole run as one such chunk, and so needs no forward kernel before it.
+treats the whole run as one such chunk, and so needs no forward kernel before it. Last, the routines named
+`finish...` carry the summed adjoints of what `prepare` computed back to the constants.
+
+A table takes consecutive slots, and its place is that of its first entry.
 """
 
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from difffilter.engine.scalar import derivatives
-from difffilter.engine.scalar.graph import MATH, Node, Varies, needed
+from difffilter.engine.scalar.graph import MATH, Graph, Node, Varies, needed
 from difffilter.engine.scalar.program import Program, flat
 
 Place = tuple[str, int]  # a buffer's name and a slot in it
@@ -23,14 +26,27 @@ Place = tuple[str, int]  # a buffer's name and a slot in it
 _COSTLY = {"div", *MATH} - {"fabs", "floor", "ceil", "trunc", "rint"}
 
 
+class Addition(NamedTuple):
+    """Adds `term` to the entry that `lookup` reads, but in a table of adjoints at `place`."""
+
+    place: Place
+    lookup: Node
+    term: Node
+
+
 @dataclass
 class Routine:
     loads: dict[Node, Place]
     stores: dict[Place, Node]
     fused: dict[Node, Node] | None = None  # see `fused_products`; by default, those of this routine alone
+    additions: list[Addition] = field(default_factory=list)  # made after every store
+
+    def results(self) -> list[Node]:
+        added = (node for _, lookup, term in self.additions for node in (lookup.args[1], term))
+        return [*self.stores.values(), *added]
 
     def nodes(self) -> list[Node]:
-        return needed(self.stores.values(), self.loads)
+        return needed(self.results(), self.loads)
 
 
 @dataclass
@@ -40,7 +56,7 @@ class Routines:
 
     def flops(self) -> int:
         """For one sample of one run. A division, a root or an elementary function counts as one."""
-        each_sample = [routine for name, routine in self.by_name.items() if name != "prepare"]
+        each_sample = [routine for name, routine in self.by_name.items() if name in ("step", "adjoint")]
         counted = {"add", "sub", "mul", *_COSTLY}
         return sum(
             n.op in counted and n not in routine.loads for routine in each_sample for n in routine.nodes()
@@ -116,21 +132,43 @@ def _stores(buffer: str, nodes: list[Node]) -> dict[Place, Node]:
     return {(buffer, slot): node for slot, node in enumerate(nodes)}
 
 
+def entries_of(node: Node) -> tuple[Node, ...]:
+    """What takes a slot each."""
+    return node.args if node.op == "table" else (node,)
+
+
+def _place_among(places: dict[Node, Place], node: Node) -> Place | None:
+    """Where `node` is, if `places` hold all its entries in order. A table there needs no copy."""
+    entries = entries_of(node)
+    if entries[0] not in places:
+        return None
+    buffer, slot = first = places[entries[0]]
+    return first if all(places.get(entry) == (buffer, slot + i) for i, entry in enumerate(entries)) else None
+
+
 def _with_invariants_hoisted(
     routines: dict[str, Routine], slots: dict[str, int], constants: list[Node]
 ) -> Routines:
     """Move whatever is the same at every step into `prepare`."""
-    invariants: dict[Node, None] = {}
+    invariants = []
     for routine in routines.values():
         varying = [n for n in routine.nodes() if n.varies == Varies.BY_STEP and n not in routine.loads]
-        for node in (*(arg for user in varying for arg in user.args), *routine.stores.values()):
-            if node.varies < Varies.BY_STEP and node.args:
-                invariants[node] = None
+        read = (*(arg for user in varying for arg in user.args), *routine.results())
+        invariants += [node for node in read if node.varies < Varies.BY_STEP and node.args]
+    invariants += [node for node in needed(invariants) if node.op == "table"]
+    given = _places("constant", constants)
+    computed, size = {}, 0
+    for node in dict.fromkeys(invariants):
+        if place := _place_among(given, node):
+            given[node] = place
+        else:
+            computed[node] = ("invariant", size)
+            size += len(entries_of(node))
     for routine in routines.values():
-        routine.loads |= _places("constant", constants) | _places("invariant", list(invariants))
-    prepare = Routine(_places("constant", constants), _stores("invariant", list(invariants)))
+        routine.loads |= given | computed
+    prepare = Routine(given, {place: node for node, place in computed.items()})
     return Routines(
-        {"prepare": prepare, **routines}, {**slots, "constant": len(constants), "invariant": len(invariants)}
+        {"prepare": prepare, **routines}, {**slots, "constant": len(constants), "invariant": size}
     )
 
 
@@ -213,26 +251,25 @@ def backward_routines(program: Program, carried: StateSlots, wanted: Wanted, one
             break
         seeded_slots |= reached_slots
 
-    loads = _places("state", state) | _places("input", flat(program.inputs))
-
-    def supplied(place: Place) -> Node:
-        node = graph.input(Varies.BY_STEP)
-        loads[node] = place
-        return node
-
+    adjoint = Routine(_places("state", state) | _places("input", flat(program.inputs)), {})
+    supplied = functools.partial(_loaded, graph, adjoint)
     slots = sorted(slot for slot in seeded_slots if state[slot] in influenced)
     seeds = [(next_state[slot], supplied(("next_bar", slot))) for slot in slots]
     seeds += [(node, supplied(("output_bar", slot))) for slot, node in enumerate(outputs)]
-    bar = derivatives.adjoints(seeds, influenced & influencing)
-    stores = {("state_bar", slot): bar.get(state[slot], graph.zero) for slot in slots}
-    stores |= _stores("input_bar", [bar.get(node, graph.zero) for node in inputs])
-    for slot, node in enumerate(constants):
-        if node in bar:
-            stores["constant_bar", slot] = supplied(("constant_bar", slot)) + bar[node]
+    active = influenced & influencing
+    lookups = {node for node in order if node.op == "lookup"}
+    ends = lookups | {node for node in order if node.varies < Varies.BY_STEP}
+    bar = derivatives.adjoints(seeds, active, ends)
+    adjoint.stores = {("state_bar", slot): bar.get(state[slot], graph.zero) for slot in slots}
+    adjoint.stores |= _stores("input_bar", [bar.get(node, graph.zero) for node in inputs])
+    sums = _Sums(constants, active)
+    sums.add(adjoint, {node: term for node, term in bar.items() if node in ends})
 
-    costly = {node for node in order if node.op in _COSTLY and node.varies == Varies.BY_STEP}
-    kept = [node for node in needed(stores.values(), costly) if node in costly]
-    adjoint = Routine(loads | _places("output", kept), stores)
+    costly = {node for node in order if node.op in _COSTLY} | lookups | {node.args[1] for node in lookups}
+    costly = {node for node in costly if node.args and node.varies == Varies.BY_STEP}
+    kept = [node for node in needed(adjoint.results(), costly) if node in costly]
+    adjoint.loads |= _places("output", kept)
+    finishing = {f"finish{i}": routine for i, routine in enumerate(sums.finishing())}
     replay = _replay(adjoint, kept, state, next_state, flat(program.inputs))
     if one_pass:
         replay.stores |= _stores("next", next_state)
@@ -242,9 +279,56 @@ def backward_routines(program: Program, carried: StateSlots, wanted: Wanted, one
         "output": len(kept),
         "output_bar": len(outputs),
         "input_bar": len(inputs),
-        "constant_bar": len(constants),
+        "constant_bar": sums.size,
     }
-    return _with_invariants_hoisted({"step": replay, "adjoint": adjoint}, sizes, flat(program.constants))
+    routines = {"step": replay, "adjoint": adjoint, **finishing}
+    return _with_invariants_hoisted(routines, sizes, flat(program.constants))
+
+
+class _Sums:
+    """The buffer `constant_bar`: the adjoints that are summed over time, those of `constants` first."""
+
+    def __init__(self, constants: list[Node], active: set[Node]) -> None:
+        self.size, self._active = len(constants), active
+        self._constants = _places("constant_bar", constants)
+        self._pending: dict[Node, Place] = {}  # computed nodes, whose sums have yet to reach the constants
+
+    def add(self, routine: Routine, adjoints: dict[Node, Node]) -> None:
+        """Make `routine` add to the sums the adjoints of invariants and of lookups."""
+        for node, term in adjoints.items():
+            if node.op == "lookup":
+                routine.additions.append(Addition(self._place(node.args[0]), node, term))
+            else:
+                place = self._place(node)
+                routine.stores[place] = _loaded(node.graph, routine, place) + term
+
+    def finishing(self) -> Iterator[Routine]:
+        """There is more than one only if the entries of a table come from other tables."""
+        while self._pending:
+            pending, self._pending = self._pending, {}
+            routine = Routine({}, {})
+            seeds = [
+                (entry, _loaded(node.graph, routine, (buffer, slot + i)))
+                for node, (buffer, slot) in pending.items()
+                for i, entry in enumerate(entries_of(node))
+            ]
+            ends = {node for node in needed(pending) if node.op in ("lookup", "input")}
+            bar = derivatives.adjoints(seeds, self._active, ends, sparse=True)
+            self.add(routine, {node: term for node, term in bar.items() if node in ends})
+            yield routine
+
+    def _place(self, node: Node) -> Place:
+        place = _place_among(self._constants, node) or self._pending.get(node)
+        if place is None:
+            place = self._pending[node] = ("constant_bar", self.size)
+            self.size += len(entries_of(node))
+        return place
+
+
+def _loaded(graph: Graph, routine: Routine, place: Place) -> Node:
+    node = graph.input(Varies.BY_STEP)
+    routine.loads[node] = place
+    return node
 
 
 def _replay(

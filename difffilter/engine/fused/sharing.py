@@ -60,7 +60,7 @@ def share(program: Program, slots: StateSlots, common: Common) -> Sharing | None
         for total, product in fused_products(order, [*next_state, *whole.outputs]).items()
         if total in own
     }
-    computed = [node for node in order if node in own]
+    computed = [node for node in order if node in own and node.varies == Varies.BY_STEP]
     read = [
         *(arg for node in computed for arg in node.args),
         *whole.outputs,
@@ -69,6 +69,8 @@ def share(program: Program, slots: StateSlots, common: Common) -> Sharing | None
     handed = [
         n for n in dict.fromkeys(read) if n not in own and n not in inputs and n.varies == Varies.BY_STEP
     ]
-    if 2 * (len(computed) + _COST_OF_HANDING_OVER * len(handed)) > len(order):
+    if 2 * (len(computed) + _COST_OF_HANDING_OVER * len(handed)) > sum(
+        n.varies == Varies.BY_STEP for n in order
+    ):
         return None
     return Sharing(StepPart(whole.slots, handed, []), StepPart(own_slots, whole.outputs, handed))

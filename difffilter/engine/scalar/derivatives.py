@@ -1,13 +1,14 @@
 """Forward and reverse differentiation of the scalar graph. One table of rules serves both."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 
 from difffilter.engine.scalar.graph import Node, needed
 
 Branches = frozenset[tuple[int, bool]]  # each the index of a select's condition, and one side of it
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
+_LINEAR = {"add", "sub", "neg", "select"}
 _SINGULAR = {"div", "sqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
 
 # dy/dx for y = op(x)
@@ -56,16 +57,22 @@ _PARTIALS: dict[str, tuple[Callable[[Node, Node, Node], Node | float], ...]] = {
 }
 
 
-def _differentiable_arguments(node: Node) -> range:
+def differentiable_arguments(node: Node) -> range:
     if node.op == "select":
         return range(1, 3)
+    if node.op == "table":
+        return range(len(node.args))
+    if node.op == "lookup":
+        return range(1)
     return range(len(node.args) if node.op in _SLOPES or node.op in _PARTIALS else 0)
 
 
-def _chain(node: Node, position: int, seed: Node) -> Node:
+def chain(node: Node, position: int, seed: Node) -> Node:
     """`seed` times the derivative of `node` by its argument at `position`."""
     if node.op == "select":
         return node.args[0].select(seed, 0) if position == 1 else node.args[0].select(0, seed)
+    if node.op == "lookup":  # forward only, where the seed is a table
+        return seed.apply("lookup", node.args[1])
     if node.op in _SLOPES:
         return seed * _SLOPES[node.op](node.args[0], node)
     return seed * _PARTIALS[node.op][position](node.args[0], node.args[1], node)
@@ -79,10 +86,17 @@ def jacobian(results: Sequence[Node], variables: Sequence[Node]) -> list[list[No
     for node in needed(results, older):
         if node in tangents:
             continue
+        if node.op == "table":
+            entries = [tangents.get(entry, {}) for entry in node.args]
+            tangents[node] = {
+                column: graph.apply("table", *(entry.get(column, graph.zero) for entry in entries))
+                for column in sorted(set().union(*entries))
+            }
+            continue
         tangent: dict[int, Node] = {}
-        for position in _differentiable_arguments(node):
+        for position in differentiable_arguments(node):
             for column, seed in tangents.get(node.args[position], {}).items():
-                tangent[column] = tangent.get(column, graph.zero) + _chain(node, position, seed)
+                tangent[column] = tangent.get(column, graph.zero) + chain(node, position, seed)
         tangents[node] = tangent
     return [[tangents[node].get(column, graph.zero) for column in range(len(variables))] for node in results]
 
@@ -91,7 +105,7 @@ def influenced_by(sources: Iterable[Node], order: Sequence[Node]) -> set[Node]:
     """The sources, and the nodes of `order` that have a derivative by one of them."""
     found = set(sources)
     for node in order:
-        if any(node.args[position] in found for position in _differentiable_arguments(node)):
+        if any(node.args[position] in found for position in differentiable_arguments(node)):
             found.add(node)
     return found
 
@@ -101,12 +115,18 @@ def influencing(results: Iterable[Node], order: Sequence[Node]) -> set[Node]:
     found = set(results)
     for node in reversed(order):
         if node in found:
-            found.update(node.args[position] for position in _differentiable_arguments(node))
+            found.update(node.args[position] for position in differentiable_arguments(node))
     return found
 
 
-def adjoints(seeds: Sequence[tuple[Node, Node]], active: set[Node]) -> dict[Node, Node]:
-    """Reverse differentiation: from (result, its adjoint) pairs, the adjoint of each active node."""
+def adjoints(
+    seeds: Sequence[tuple[Node, Node]], active: set[Node], ends: Container[Node] = (), sparse: bool = False
+) -> dict[Node, Node]:
+    """Reverse differentiation: from (result, its adjoint) pairs, the adjoint of each active node.
+
+    It goes no further back than `ends`, which must include every lookup. If `sparse`, an adjoint of zero
+    stays zero, whatever slope it meets.
+    """
     found: dict[Node, Node] = {}
 
     def accumulate(node: Node, term: Node) -> None:
@@ -115,17 +135,20 @@ def adjoints(seeds: Sequence[tuple[Node, Node]], active: set[Node]) -> dict[Node
     for node, seed in seeds:
         if node in active:
             accumulate(node, seed)
-    order = needed(found)
+    order = [node for node in needed(found, ends) if node not in ends]
     branches = _branches(found, order)
     # where(w == 0, 1, sin(w) / w) is finite at 0, but a zero adjoint times the quotient's slope is not.
     # So whatever flows out of such a branch is set to zero again, where the branch is not taken.
     hazardous = {branch for node in branches if node.op in _SINGULAR for branch in branches[node]}
     for node in reversed(order):
         if node in found:
-            for position in _differentiable_arguments(node):
+            for position in differentiable_arguments(node):
                 if (arg := node.args[position]) in active:
-                    term = _chain(node, position, found[node])
-                    for choice, taken in sorted((branches[node] & hazardous) - branches[arg]):
+                    term = chain(node, position, found[node])
+                    if sparse and node.op not in _LINEAR:
+                        term = found[node].apply("eq", 0).select(0, term)
+                    within = frozenset() if arg in ends else branches[arg]
+                    for choice, taken in sorted((branches[node] & hazardous) - within):
                         condition = node.graph.nodes[choice]
                         term = condition.select(term, 0) if taken else condition.select(0, term)
                     accumulate(arg, term)
@@ -137,7 +160,7 @@ def _branches(results: Iterable[Node], order: Sequence[Node]) -> dict[Node, Bran
     branches: dict[Node, Branches] = dict.fromkeys(results, frozenset())
     for node in reversed(order):
         if node in branches:
-            for position in _differentiable_arguments(node):
+            for position in differentiable_arguments(node):
                 path = branches[node]
                 if node.op == "select":
                     path |= {(node.args[0].index, position == 1)}

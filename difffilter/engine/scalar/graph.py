@@ -45,7 +45,10 @@ class Node:
     """One scalar. Truth values are the numbers 0 and 1.
 
     `op` is "constant" (see `value`), "input", "select", "detach" (its argument, without a derivative),
-    "mark" (its argument, as a variable to differentiate by), or a key of the tables above.
+    "mark" (its argument, as a variable to differentiate by), or a key of the dicts above.
+
+    A "table" alone is no scalar: it is its arguments side by side in memory, and they do not vary by step.
+    A "lookup" is a table's entry at an index, which is first brought into range, and NaN to zero.
     """
 
     __slots__ = ("args", "graph", "index", "op", "value", "varies")
@@ -55,7 +58,8 @@ class Node:
     ) -> None:
         self.graph, self.op, self.args, self.varies, self.value = graph, op, args, varies, value
         self.index = len(graph.nodes)
-        if self.index > graph.limit:
+        graph.operations += bool(args)
+        if graph.operations > graph.limit:
             raise GraphTooLarge(f"The step has more than {graph.limit} scalar operations.")
         graph.nodes.append(self)
 
@@ -106,7 +110,7 @@ class Graph:
     """Nodes in an order in which they can be computed."""
 
     def __init__(self, limit: float = math.inf) -> None:
-        self.limit = limit
+        self.limit, self.operations = limit, 0
         self.nodes: list[Node] = []
         self._shared: dict[Any, Node] = {}
         self.zero = self.constant(0.0)  # at index 0, so that torch's zero padding of indexes means zero
@@ -144,11 +148,19 @@ class Graph:
             if args[1].op == "select" and args[1].args[0] is a:
                 return a.select(args[1].args[1], b)
             return b if args[1] is b else None
+        if op == "table":
+            return None
+        if op == "lookup":
+            return (
+                None if b.value is None else a.args[int(min(b.value, len(a.args) - 1)) if b.value > 0 else 0]
+            )
         if a.value is not None and b.value is not None:
             with np.errstate(all="ignore"):
                 return self.constant(_EVALUATE[op](*(arg.value for arg in args)))
         if op == "mul":
             return self._simplify_product(a, b)
+        if op in ("and", "or"):
+            return self._simplify_logic(op, a, b)
         if op == "add":
             if a.value == 0 or b.value == 0:
                 return b if a.value == 0 else a
@@ -166,8 +178,18 @@ class Graph:
                 return a * (1 / b.value)
         elif op == "neg" and a.op == "neg":
             return a.args[0]
+        elif op == "ne" and _is_truth(b) and a.value == 0:
+            return b
         elif op == "detach" and a.op == "detach":
             return a
+        return None
+
+    def _simplify_logic(self, op: str, a: Node, b: Node) -> Node | None:
+        for known, other in ((a, b), (b, a)):
+            if known.value is not None and bool(known.value) == (op == "or"):
+                return self.constant(op == "or")
+            if (known.value is not None or known is other) and _is_truth(other):
+                return other
         return None
 
     def _simplify_product(self, a: Node, b: Node) -> Node | None:
@@ -181,6 +203,10 @@ class Graph:
             if factor.op == "select" and factor.args[1:] == (self.one, self.zero):  # a mask
                 return factor.args[0].select(other, self.zero)
         return None
+
+
+def _is_truth(node: Node) -> bool:
+    return node.op in COMPARISONS or node.op in LOGICAL
 
 
 def needed(results: Iterable[Node], known: Container[Node] = ()) -> list[Node]:

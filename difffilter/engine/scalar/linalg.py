@@ -1,12 +1,13 @@
 """Small dense linear algebra on arrays of symbolic scalars, written out in full."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from difffilter.engine.scalar.graph import Node
+from difffilter.engine.scalar.node_arrays import each
 
 
 def _over_matrices(function: Callable[..., Any], *stacks: np.ndarray) -> np.ndarray:
@@ -35,7 +36,7 @@ def _cholesky(A: np.ndarray) -> np.ndarray:
             for k in range(j):
                 rest = rest - UD[i, k] * U[j, k]
             if i == j:
-                UD[j, j] = (rest < 0).select(math.nan, rest)  # even if no one takes its root
+                UD[j, j] = (rest > 0).select(rest, math.nan)  # even if no one takes its root
                 L[j, j] = UD[j, j].apply("sqrt")
             else:
                 UD[i, j], U[i, j] = rest, rest * (1 / UD[j, j])
@@ -43,8 +44,32 @@ def _cholesky(A: np.ndarray) -> np.ndarray:
     return L
 
 
+def _first_failure(failed: Sequence[Node]) -> Node:
+    """LAPACK's status: the number of the first pivot that fails, from 1, or else 0."""
+    status = failed[0].graph.zero
+    for number, condition in reversed(list(enumerate(failed, 1))):
+        status = condition.select(number, status)
+    return status
+
+
+def _cholesky_status(L: np.ndarray) -> Node:
+    pivots = [root.args[0] if root.op == "sqrt" else root for root in np.diagonal(L)]
+    return _first_failure([pivot.apply("ne", pivot) for pivot in pivots])
+
+
+def _unguarded(L: np.ndarray) -> np.ndarray:
+    """The factor itself, if L is `where(status == 0, factor, nan)`. A failed factor gives NaN anyway."""
+    if all(entry.op == "select" and math.isnan(entry.args[2].value or 0) for entry in L.flat):
+        factor = each(lambda entry: entry.args[1], L)
+        succeeded = _cholesky_status(factor).apply("eq", 0)
+        if all(entry.args[0] is succeeded for entry in L.flat):
+            return factor
+    return L
+
+
 def _solve_factored(L: np.ndarray, B: np.ndarray) -> np.ndarray:
     """X with L L' X = B. A factor from `_cholesky` is taken apart again, which needs no square root."""
+    L = _unguarded(L)
     roots, U = np.diagonal(L), L.copy()
     if any(root.op != "sqrt" for root in roots):
         return _substitute(L.T, _substitute(L, B, upper=False), upper=True)
@@ -106,14 +131,13 @@ def _pivots(A: np.ndarray) -> list[Node]:
     return [sign * U[0, 0], *np.diagonal(U)[1:]]
 
 
-def _no_failure(A: np.ndarray) -> np.ndarray:
-    """LAPACK's status. A failure shows as NaN or infinity in the result instead."""
-    return np.full(A.shape[:-2], A.flat[0].graph.zero)
+def _elimination_status(A: np.ndarray) -> np.ndarray:
+    return _over_matrices(lambda A: _first_failure([pivot.apply("eq", 0) for pivot in _pivots(A)]), A)
 
 
 def _cholesky_ex(A: np.ndarray, upper: bool = False, check_errors: bool = False) -> tuple:
     L = _over_matrices(_cholesky, A.mT if upper else A)
-    return L.mT if upper else L, _no_failure(A)
+    return L.mT if upper else L, _over_matrices(_cholesky_status, L)
 
 
 def _cholesky_solve(B: np.ndarray, factor: np.ndarray, upper: bool = False) -> np.ndarray:
@@ -130,9 +154,12 @@ def _solve_triangular(
 
 
 def _solve_ex(A: np.ndarray, B: np.ndarray, left: bool = True, check_errors: bool = False) -> tuple:
+    """The solution, the factors and pivots, which only torch's own derivative reads, and the status."""
     if B.ndim == 1 or B.shape == A.shape[:-1]:
-        return (_over_matrices(_solve, A, B[..., None]),)
-    return (_over_matrices(_solve, A, B) if left else _over_matrices(_solve, A.mT, B.mT).mT,)
+        X = _over_matrices(_solve, A, B[..., None])
+    else:
+        X = _over_matrices(_solve, A, B) if left else _over_matrices(_solve, A.mT, B.mT).mT
+    return X, math.nan, math.nan, _elimination_status(A if left else A.mT)
 
 
 def _slogdet(A: np.ndarray) -> tuple:
@@ -148,7 +175,10 @@ RULES: dict[str, Callable[..., Any]] = {
     "cholesky_inverse": lambda factor, upper=False: _cholesky_solve(_identity(factor), factor, upper),
     "linalg_solve_triangular": _solve_triangular,
     "_linalg_solve_ex": _solve_ex,
-    "linalg_inv_ex": lambda A, check_errors=False: (_over_matrices(_solve, A, _identity(A)), _no_failure(A)),
+    "linalg_inv_ex": lambda A, check_errors=False: (
+        _over_matrices(_solve, A, _identity(A)),
+        _elimination_status(A),
+    ),
     "_linalg_det": lambda A: (_over_matrices(lambda A: np.prod(np.array(_pivots(A))), A),),
     "_linalg_slogdet": _slogdet,
 }

@@ -1,6 +1,5 @@
 """ATen operations on arrays of symbolic scalars. The rest reach these through torch's decompositions.
 
-Derivatives follow from the form of each rule, so kinks are written to take the side that torch takes.
 A rule raises NotImplementedError for an option that it lacks.
 """
 
@@ -15,8 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter.engine.scalar import linalg
-from difffilter.engine.scalar.graph import MATH, Graph, Node
+from difffilter.engine.scalar import elementwise, linalg
+from difffilter.engine.scalar.elementwise import log_sum_exp, maximum, minimum, root, shift, total
+from difffilter.engine.scalar.graph import Graph, Node
+from difffilter.engine.scalar.node_arrays import array, each
 
 Axes = int | Sequence[int] | None
 
@@ -32,109 +33,23 @@ MOVES: dict[str, tuple[int, ...]] = {
 }
 
 
-def array(nodes: Sequence[Node], shape: Sequence[int]) -> np.ndarray:
-    return np.fromiter(nodes, dtype=object, count=len(nodes)).reshape(tuple(shape))
-
-
-def each(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
-    """`function` on the elements of broadcast arrays."""
-    elements = np.broadcast(*(np.asarray(a, dtype=object) for a in arrays))
-    return array([function(*items) for items in elements], elements.shape)
-
-
 def cast(nodes: np.ndarray, source: torch.dtype, target: torch.dtype) -> np.ndarray:
-    if target.is_complex:
-        raise NotImplementedError("with complex numbers")
-    if target.is_floating_point and target.itemsize < 4:
-        raise NotImplementedError(f"to {target}")
-    if target == torch.bool and source != torch.bool:
-        return each(lambda x: x.apply("ne", 0), nodes)
-    if source.is_floating_point and not target.is_floating_point:
-        return each(lambda x: x.apply("trunc"), nodes)
-    return nodes
-
-
-def _maximum(a: Node, b: Node) -> Node:
-    return (a > b).select(a, (a < b).select(b, 0.5 * a + 0.5 * b))
-
-
-def _minimum(a: Node, b: Node) -> Node:
-    return (a < b).select(a, (a > b).select(b, 0.5 * a + 0.5 * b))
-
-
-def _clamp(x: Node, low: Node | None = None, high: Node | None = None) -> Node:
-    x = x if low is None else (x < low).select(low, x)
-    return x if high is None else (x > high).select(high, x)
-
-
-def _power(x: Node, exponent: Node) -> Node:
-    p = exponent.value
-    if p is None or abs(p) > 16 or (2 * p) % 1:
-        return x.apply("pow", exponent)
-    if p < 0:
-        return 1 / _power(x, -exponent)
-    if p % 1:
-        return x.apply("sqrt") if p == 0.5 else x.apply("pow", exponent)
-    if p <= 1:
-        return x if p else x.graph.one
-    half = _power(x, x.graph.constant(p // 2))
-    return half * half * x if p % 2 else half * half
-
-
-def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
-    if rounding_mode == "floor":
-        return ((a - _remainder(a, b)) / b).apply("rint")
-    return (a / b).apply("trunc") if rounding_mode else a / b
-
-
-def _remainder(a: Node, b: Node) -> Node:
-    rest = a.apply("fmod", b)
-    return rest.apply("ne", 0).apply("and", (rest < 0).apply("ne", b < 0)).select(rest + b, rest)
-
-
-def _softplus(x: Node, beta: Node | float = 1, threshold: Node | float = 20) -> Node:
-    linear = x * beta > threshold
-    return linear.select(x, linear.select(0, x * beta).apply("exp").apply("log1p") / beta)
-
-
-def _sigmoid(x: Node) -> Node:
-    small = (x < 0).select(x, -x).apply("exp")  # never overflows, so the derivative stays finite
-    return (x < 0).select(small, 1) / (1 + small)
-
-
-def _sinc(x: Node) -> Node:
-    """Near zero, the derivatives of the quotient cancel to nothing but rounding, so a series takes over."""
-    angle = math.pi * x
-    square, series = angle * angle, x.graph.one
-    for n in range(14, 0, -2):
-        series = 1 - square * series * (1 / (n * (n + 1)))
-    near = square < 0.25
-    return near.select(series, angle.apply("sin") / near.select(1, angle))
-
-
-def _shift(values: Sequence[Node]) -> Node:
-    largest = functools.reduce(lambda a, b: (a > b).select(a, b), values).apply("detach")
-    return (largest.apply("fabs") < math.inf).select(largest, 0)
-
-
-def _log_sum_exp(values: Sequence[Node]) -> Node:
-    shift = _shift(values)
-    return _total([(x - shift).apply("exp") for x in values]).apply("log") + shift
+    return each(lambda x: elementwise.cast(x, source, target), nodes)
 
 
 def _softmax(values: Sequence[Node]) -> list[Node]:
-    shift = _shift(values)
-    weights = [(x - shift).apply("exp") for x in values]
-    scale = 1 / _total(weights)
+    largest = shift(values)
+    weights = [(x - largest).apply("exp") for x in values]
+    scale = 1 / total(weights)
     return [weight * scale for weight in weights]
 
 
-def _total(values: Sequence[Node]) -> Any:
-    return functools.reduce(operator.add, values, 0.0)
-
-
 def _mean(values: Sequence[Node]) -> Node:
-    return _total(values) / len(values)
+    return total(values) / len(values)
+
+
+def _joined(op: str, values: Sequence[Node], of_none: bool) -> Any:
+    return functools.reduce(lambda joined, x: x.apply(op, joined), values, of_none)
 
 
 def _extreme(values: Sequence[Node], pick: Callable[[Node, Node], Node]) -> Node:
@@ -143,70 +58,19 @@ def _extreme(values: Sequence[Node], pick: Callable[[Node, Node], Node]) -> Node
     if all(x.op in ("detach", "constant") for x in values):
         return best
     ties = [x.apply("eq", best) for x in values]
-    change = _total([tie.select(x - best, 0) for tie, x in zip(ties, values, strict=True)]) / _total(ties)
+    change = total([tie.select(x - best, 0) for tie, x in zip(ties, values, strict=True)]) / total(ties)
     return (best.apply("fabs") < math.inf).select(best + change, best)
 
 
 def _norm(values: Sequence[Node], order: float) -> Node:
     sizes = [x.apply("fabs") for x in values]
-    if order == 1:
-        return _total(sizes)
+    if order == 1 or (order and len(values) == 1):
+        return total(sizes)
     if order == math.inf:
-        return _extreme(sizes, _maximum)
+        return _extreme(sizes, maximum)
     if order != 2:
         raise NotImplementedError(f"of order {order}")
-    square = _total([x * x for x in values])
-    at_origin = square.apply("eq", 0)
-    return at_origin.select(0, at_origin.select(1, square).apply("sqrt"))
-
-
-def _named(op: str) -> Callable[..., Node]:
-    return lambda x, *others: x.apply(op, *others)
-
-
-_ELEMENTWISE: dict[str, Callable[..., Node]] = {
-    **{name: _named(name) for name in (*MATH, "neg", "mul", "lt", "le", "eq", "ne")},
-    **{f"{kind}_{op}": _named(op) for kind in ("logical", "bitwise") for op in ("and", "or", "not")},
-    "logical_xor": lambda a, b: a.apply("not").apply("ne", b.apply("not")),
-    "bitwise_xor": _named("ne"),
-    "add": lambda a, b, alpha=1: a + b * alpha,
-    "sub": lambda a, b, alpha=1: a - b * alpha,
-    "rsub": lambda a, b, alpha=1: b - a * alpha,
-    "div": _divide,
-    "floor_divide": lambda a, b: _divide(a, b, "floor"),
-    "remainder": _remainder,
-    "reciprocal": lambda x: 1 / x,
-    "pow": _power,
-    "rsqrt": lambda x: 1 / x.apply("sqrt"),
-    "abs": _named("fabs"),
-    "round": lambda x: x.apply("rint"),
-    "frac": lambda x: x - x.apply("trunc"),
-    "sign": lambda x: (x > 0) - (x < 0),
-    "sgn": lambda x: (x > 0) - (x < 0),
-    "atan": lambda x: x.apply("atan2", 1),
-    "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
-    "exp2": lambda x: (x * math.log(2)).apply("exp"),
-    "log2": lambda x: x.apply("log") / math.log(2),
-    "log10": lambda x: x.apply("log") / math.log(10),
-    "logaddexp": lambda a, b: _log_sum_exp([a, b]),
-    "sinc": _sinc,
-    "gt": operator.gt,
-    "ge": operator.ge,
-    "isnan": lambda x: x.apply("ne", x),
-    "isinf": lambda x: x.apply("fabs").apply("eq", math.inf),
-    "where": lambda condition, a, b: condition.select(a, b),
-    "masked_fill": lambda x, mask, value: mask.select(value, x),
-    "fill": lambda x, value: value,
-    "maximum": _maximum,
-    "minimum": _minimum,
-    "clamp": _clamp,
-    "clamp_min": _clamp,
-    "clamp_max": lambda x, high: _clamp(x, None, high),
-    "relu": lambda x: (x <= 0).select(0, x),
-    "sigmoid": _sigmoid,
-    "silu": lambda x: x * _sigmoid(x),
-    "softplus": _softplus,
-}
+    return root(total([x * x for x in values]))
 
 
 def _reduce(function: Callable[[Sequence[Node]], Any], x: np.ndarray, dim: Axes) -> np.ndarray:
@@ -263,7 +127,7 @@ def _variance(x: np.ndarray, dim: Axes = None, correction: float | None = None, 
     def of(values: Sequence[Node]) -> Node:
         mean = _mean(values)
         squares = [(value - mean) * (value - mean) for value in values]
-        return _total(squares) / (len(values) - (1 if correction is None else correction))
+        return total(squares) / max(len(values) - (1 if correction is None else correction), 0)
 
     return _reduce(of, x, dim)
 
@@ -277,30 +141,41 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _scaled_sum),
     "trace": np.trace,
     "linalg_cross": _cross,
-    "sum": _reduction(_total),
+    "sum": _reduction(total),
     "mean": _reduction(_mean),
     "var": _variance,
     "var_mean": lambda x, dim=None, *args, **options: (
         _variance(x, dim, *args, **options),
         _reduce(_mean, x, dim),
     ),
+    "std": lambda *args, **options: each(root, _variance(*args, **options)),
+    "std_mean": lambda x, dim=None, *args, **options: (
+        each(root, _variance(x, dim, *args, **options)),
+        _reduce(_mean, x, dim),
+    ),
+    "argmax": _reduction(lambda values: _first_extreme(values, operator.gt)[1]),
+    "argmin": _reduction(lambda values: _first_extreme(values, operator.lt)[1]),
     "prod": _reduction(math.prod),
-    "any": _reduction(lambda values: _total([x.apply("ne", 0) for x in values]) > 0),
-    "all": _reduction(lambda values: _total([x.apply("eq", 0) for x in values]) < 1),
-    "amax": _reduction(lambda values: _extreme(values, _maximum)),
-    "amin": _reduction(lambda values: _extreme(values, _minimum)),
-    "max": _max_or_min(_maximum, operator.gt),
-    "min": _max_or_min(_minimum, operator.lt),
-    "logsumexp": _reduction(_log_sum_exp),
+    "any": _reduction(lambda values: _joined("or", values, False)),
+    "all": _reduction(lambda values: _joined("and", values, True)),
+    "amax": _reduction(lambda values: _extreme(values, maximum)),
+    "amin": _reduction(lambda values: _extreme(values, minimum)),
+    "max": _max_or_min(maximum, operator.gt),
+    "min": _max_or_min(minimum, operator.lt),
+    "logsumexp": _reduction(log_sum_exp),
     "linalg_vector_norm": lambda x, ord=2, dim=None, *_, **__: _reduce(lambda v: _norm(v, ord), x, dim),
     "cumsum": _along(lambda values: list(itertools.accumulate(values))),
     "cumprod": _along(lambda values: list(itertools.accumulate(values, operator.mul))),
     "_softmax": _along(_softmax),
-    "_log_softmax": _along(lambda values: [x - _log_sum_exp(values) for x in values]),
+    "_log_softmax": _along(lambda values: [x - log_sum_exp(values) for x in values]),
     **linalg.RULES,
 }
 
-RULES = {*_ELEMENTWISE, *_ON_ARRAYS, "_to_copy"}
+RULES = {*elementwise.RULES, *_ON_ARRAYS, "_to_copy"}
+
+# On integers, these can leave the range of the type, and the products can outgrow a float's digits.
+_PRODUCTS = {"mul", "pow", "prod", "cumprod", "mm", "bmm", "mv", "dot"}
+_GROWING = {"add", "sub", "rsub", "neg", "abs", "sum", "cumsum", *_PRODUCTS}
 
 
 def lower(name: str, args: Any, options: dict, first: Any, result: Tensor, graph: Graph) -> list[np.ndarray]:
@@ -317,10 +192,25 @@ def lower(name: str, args: Any, options: dict, first: Any, result: Tensor, graph
         raise NotImplementedError("on integers")
     if name == "round" and options:
         raise NotImplementedError("with decimals")
-    if name in _ELEMENTWISE:
-        nodes = each(functools.partial(_ELEMENTWISE[name], **options), *map(as_node, args))
-        return [
-            cast(nodes, torch.int64, torch.bool) if name == "add" and result.dtype == torch.bool else nodes
-        ]
-    arrays = _ON_ARRAYS[name](*args, **options)
-    return [each(as_node, nodes) for nodes in (arrays if isinstance(arrays, tuple) else (arrays,))]
+    if options.get("dtype") is not None:
+        args = (cast(args[0], first.dtype, result.dtype), *args[1:])
+    if name in ("fill", "masked_fill") and not result.is_floating_point():
+        args = (*args[:-1], cast(as_node(args[-1]), torch.float64, result.dtype))
+    if name in elementwise.RULES:
+        results = [each(functools.partial(elementwise.RULES[name], **options), *map(as_node, args))]
+    else:
+        arrays = _ON_ARRAYS[name](*args, **options)
+        results = [each(as_node, nodes) for nodes in (arrays if isinstance(arrays, tuple) else (arrays,))]
+    if name in _GROWING and not result.is_floating_point():
+        if any(isinstance(arg, int) and abs(arg) > 2**53 for arg in args):
+            raise NotImplementedError("on an integer past 2^53")
+        return [each(lambda x: _as_integer(name, x, result.dtype), results[0])]
+    return results
+
+
+def _as_integer(name: str, x: Node, dtype: torch.dtype) -> Node:
+    if dtype == torch.bool:
+        return x if name in ("mul", "abs") else x.apply("ne", 0)
+    if name == "pow":
+        x = x.apply("trunc")  # of a negative power
+    return elementwise.wrapped(elementwise.exact(x) if name in _PRODUCTS else x, dtype)

@@ -6,7 +6,9 @@ and in-place changes therefore need no rules. An operation on constants alone is
 """
 
 import contextlib
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,12 @@ from difffilter import _torch_private as private
 from difffilter import _trees as pytree
 from difffilter._torch_private import memory_of
 from difffilter.engine.dispatch import tensors_in
-from difffilter.engine.scalar import derivatives, lowering
+from difffilter.engine.exponential import flow
+from difffilter.engine.indexing import get_item, is_one_index, items_of
+from difffilter.engine.scalar import complex_numbers, derivatives, lowering
+from difffilter.engine.scalar.complex_numbers import in_memory
 from difffilter.engine.scalar.graph import Graph, Node, Varies
+from difffilter.engine.scalar.lookups import Lookups
 from difffilter.errors import CompileError, InputError
 
 _ALIASES = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fresh"}
@@ -52,9 +58,12 @@ class Tracer(private.DispatchMode):
         self._noted: set[Node] = set()  # whose values are part of the fingerprint
         self._inside_call = False
         self._decomposing: set[Any] = set()
+        self._lookups = Lookups(graph)
+        self._not_views: set[int] = set()  # the memory of copies that torch would have given as views
 
     def declare(self, tensor: Tensor, varies: Varies) -> np.ndarray:
-        """Make each element of `tensor` an input of the graph."""
+        """Make each element of `tensor` an input of the graph. A complex one is two, along a last axis."""
+        tensor = in_memory(tensor)
         nodes = lowering.array([self.graph.input(varies) for _ in range(tensor.numel())], tensor.shape)
         self.write(tensor, nodes)
         return nodes
@@ -65,35 +74,51 @@ class Tracer(private.DispatchMode):
         if self._is_symbolic(tensor):
             self.distrust_fingerprint()
             self.write(stand_in, self.read(tensor))
-        elif tensor.is_floating_point():
+        elif tensor.is_floating_point() or tensor.is_complex():
             self.captured.append((tensor, self.declare(stand_in, Varies.BY_CALL)))
-        elif tensor.is_complex():
-            raise Unsupported("complex numbers")
 
     def distrust_fingerprint(self) -> None:
         """Part of the step is hidden from the recorder (torch.func, TorchScript): trace it on every call."""
         self.fingerprint_is_complete = False
 
     def read(self, tensor: Tensor) -> np.ndarray:
+        tensor = in_memory(tensor)
         if self._is_symbolic(tensor):
-            return self._nodes[memory_of(tensor)][_positions(tensor).ravel()].reshape(tensor.shape)
+            nodes = self._nodes[memory_of(tensor)][_positions(tensor).ravel()]
+            return (-nodes if tensor.is_neg() else nodes).reshape(tensor.shape)
         values = [0.0] * tensor.numel() if private.is_zero_tensor(tensor) else tensor.reshape(-1).tolist()
         return lowering.array([self.graph.constant(value) for value in values], tensor.shape)
 
+    def read_results(self, state: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[list[np.ndarray]]:
+        """Where torch would raise an error for an index out of range, they are NaN, and the run diverges."""
+        spoiled = functools.partial(self._lookups.fault.select, math.nan)
+        if self._lookups.fault.value == 0:
+            return [[self.read(tensor) for tensor in group] for group in (state, outputs)]
+        return [[lowering.each(spoiled, self.read(tensor)) for tensor in group] for group in (state, outputs)]
+
     def write(self, tensor: Tensor, nodes: Any) -> None:
+        tensor = in_memory(tensor)
         if not self._is_symbolic(tensor):
             length = tensor.untyped_storage().nbytes() // tensor.element_size()
             if length == tensor.numel():
                 whole = np.full(length, self.graph.zero, dtype=object)
             else:
                 whole = self.read(tensor.as_strided((length,), (1,), 0))
+                whole = -whole if tensor.is_neg() else whole
             self._nodes[memory_of(tensor)] = whole
             self._made_here[memory_of(tensor)] = tensor
         nodes = np.asarray(nodes, dtype=object)
         nodes = nodes.reshape(tensor.shape) if nodes.size == tensor.numel() else nodes
-        self._nodes[memory_of(tensor)][_positions(tensor).ravel()] = np.broadcast_to(
-            nodes, tensor.shape
-        ).ravel()
+        nodes = np.broadcast_to(nodes, tensor.shape).ravel()
+        self._nodes[memory_of(tensor)][_positions(tensor).ravel()] = -nodes if tensor.is_neg() else nodes
+
+    def get_item(self, tensor: Tensor, index: Any) -> Tensor:
+        """`tensor[index]`, where torch would turn a computed index into a number."""
+        if not any(is_one_index(item) and self._is_computed(item) for item in items_of(index)):
+            return tensor[index]
+        entry = get_item(tensor, index)
+        self._not_views.add(memory_of(entry))
+        return entry
 
     def mark(self, tensor: Tensor) -> list[Node]:
         variables = [self.graph.mark(node) for node in self.read(tensor).flat]
@@ -101,6 +126,8 @@ class Tracer(private.DispatchMode):
         return variables
 
     def differentiate(self, value: Tensor, variables: list[Node], into: Tensor) -> None:
+        if value.is_complex() or into.is_complex():
+            raise InputError("df.jacobian needs a real function of real numbers. Stack z.real and z.imag.")
         if into.numel():
             self.write(into, derivatives.jacobian(list(self.read(value).flat), variables))
 
@@ -146,6 +173,11 @@ class Tracer(private.DispatchMode):
     def _is_symbolic(self, tensor: Tensor) -> bool:
         return memory_of(tensor) in self._nodes
 
+    def _is_computed(self, tensor: Tensor) -> bool:
+        if private.is_transformed(tensor) or not self._is_symbolic(tensor):
+            return False
+        return any(node.value is None for node in self.read(tensor).flat)
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with private.no_function_modes():
             return self._dispatch(func, args, kwargs or {})
@@ -157,6 +189,8 @@ class Tracer(private.DispatchMode):
             raise Unsupported(f"random numbers from aten.{name}")
         if name != "lift_fresh":
             self._capture_hidden(tensors)
+        if private.is_mutable(func) and tensors and memory_of(tensors[0]) in self._not_views:
+            raise Unsupported("a change in place to an entry at a computed index; try torch.where")
         if name in _SHAPE_ONLY or not any(map(self._is_symbolic, tensors)):
             return self._keep(func(*args, **kwargs))
         if name == "_local_scalar_dense":
@@ -171,19 +205,37 @@ class Tracer(private.DispatchMode):
 
         if not self._inside_call:
             self.distrust_fingerprint()
-        if any(tensor.is_complex() for tensor in tensors):
-            raise Unsupported("complex numbers")
         if func.namespace == "prims":  # what torch's reference decompositions come down to
             with self:
                 return func.impl_aten(*args, **kwargs)
+        if complex_numbers.is_involved(name, args, kwargs):
+            return self._with_complex_numbers(func, name, args, kwargs)
         if name == "copy_":
             self.write(args[0], lowering.cast(self.read(args[1]), args[1].dtype, args[0].dtype))
             return func(*args, **kwargs)
         if private.is_mutable(func):
             return self._in_place(name, args, kwargs)
-        if name in lowering.MOVES or name in lowering.RULES:
+        if name in lowering.MOVES or name in lowering.RULES or name in Lookups.SEARCHING:
             return self._lower(func, name, args, kwargs)
+        if name == "linalg_matrix_exp":
+            with self:
+                return flow(args[0]).F
+        if name == "embedding" and tuple(args[2:4]) not in ((), (-1,), (-1, False)):
+            raise Unsupported("aten.embedding with padding_idx or scale_grad_by_freq")
         return self._decompose(func, name, args, kwargs)
+
+    def _with_complex_numbers(self, func: Any, name: str, args: Any, kwargs: dict) -> Any:
+        if private.is_mutable(func) and name != "copy_":
+            return self._in_place(name, args, kwargs)
+        if not complex_numbers.has_rule(name):
+            return self._decompose(func, name, args, kwargs)
+        result = self._keep(func(*args, **kwargs))
+        try:
+            with self:
+                complex_numbers.carry_out(func, name, args, kwargs, result)
+        except NotImplementedError as error:
+            raise Unsupported(f"aten.{name} on complex numbers {error}") from None
+        return result
 
     def _check_use_as_number(self, tensor: Tensor) -> None:
         """Torch itself reads the value, as in `table[i]` or `torch.full(shape, value)`."""
@@ -197,7 +249,7 @@ class Tracer(private.DispatchMode):
         for tensor in tensors:
             if not private.is_zero_tensor(tensor) and memory_of(tensor) not in self._made_here:
                 self.distrust_fingerprint()
-                if tensor.is_floating_point():
+                if tensor.is_floating_point() or tensor.is_complex():
                     base = private.base_of(tensor)
                     self.captured.append((base, self.declare(base, Varies.BY_CALL)))
 
@@ -217,7 +269,11 @@ class Tracer(private.DispatchMode):
         result = self._keep(func(*args, **kwargs))
         tensors = tensors_in(result)
         try:
-            if name in lowering.MOVES:
+            if name in Lookups.SEARCHING or (
+                name in Lookups.INDEXING and any(map(self._is_computed, tensors_in(args[1:])))
+            ):
+                nodes = [self._look_up(name, args, kwargs)]
+            elif name in lowering.MOVES:
                 nodes = [self._move(func, lowering.MOVES[name], args, kwargs)]
             else:
                 symbolic, options = pytree.tree_map_only(Tensor, self.read, (args, kwargs))
@@ -228,6 +284,12 @@ class Tracer(private.DispatchMode):
             self.write(tensor, values)
         return result
 
+    def _look_up(self, name: str, args: Any, kwargs: dict) -> np.ndarray:
+        if name == "index" and any(t.dtype in (torch.bool, torch.uint8) for t in tensors_in(args[1])):
+            raise NotImplementedError("with a mask and something computed in the step; try torch.where")
+        args, kwargs = pytree.tree_map_only(Tensor, self.read, (args, kwargs))
+        return getattr(self._lookups, name)(*args, **kwargs)
+
     def _move(self, func: Any, data_positions: tuple[int, ...], args: Any, kwargs: dict) -> np.ndarray:
         """An operation that only rearranges elements does the same to the indexes of their nodes."""
 
@@ -237,7 +299,7 @@ class Tracer(private.DispatchMode):
             return torch.tensor([node.index for node in self.read(value).flat]).long().reshape(value.shape)
 
         def fixed(tensor: Tensor) -> Tensor:
-            if self._is_symbolic(tensor) and any(node.value is None for node in self.read(tensor).flat):
+            if self._is_computed(tensor):
                 raise NotImplementedError("with an index or mask computed in the step; try torch.where")
             return tensor
 
