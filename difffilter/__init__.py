@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from difffilter.filters.luenberger import PoleShift as PoleShift
     from difffilter.filters.result import Result as Result
     from difffilter.filters.result import Status as Status
+    from difffilter.filters.tables import interp as interp
+    from difffilter.filters.tables import interp2d as interp2d
     from difffilter.filters.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
     from difffilter.filters.values import PerStep as PerStep
     from difffilter.flickermeter import Flicker as Flicker
@@ -79,6 +81,8 @@ _HOMES = {
     "Status": "filters.result",
     "UnscentedKalmanFilter": "filters.unscented",
     "PerStep": "filters.values",
+    "interp": "filters.tables",
+    "interp2d": "filters.tables",
     "Flicker": "flickermeter",
     "measure_flicker": "flickermeter",
     "Bounded": "parameters",
