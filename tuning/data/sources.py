@@ -1,14 +1,24 @@
-"""Where runs come from: a scenario that simulates any number, or a log that is divided once."""
+"""Where runs come from: a scenario that simulates any number, or a log that is divided."""
 
 import copy
-from collections.abc import Mapping
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from difffilter import InputError, Runs, System
-from difffilter._lab import BLOCK, check_options, unknown_name
+from difffilter._lab import (
+    BLOCK,
+    check_options,
+    concatenate,
+    first_samples,
+    lengths_of,
+    only_runs,
+    unknown_name,
+)
 from tuning.data.division import UNDIVIDED, Division, Shares
 from tuning.data.spans import Spans
 
@@ -30,6 +40,12 @@ class Part(NamedTuple):
     first: int = 0
 
 
+def _up_to_the_last_span(runs: Runs, spans: Spans) -> tuple[Runs, Spans]:
+    stops = spans.ends[:, -1, 1].clamp(min=1)
+    runs = first_samples(runs, int(stops) if len(stops) == 1 else stops)
+    return runs, spans.within(torch.tensor([runs.y.shape[1]]))
+
+
 class Simulated:
     def __init__(
         self, system: System, name: str, options: Mapping[str, Any], seed: int, device: torch.device
@@ -37,7 +53,9 @@ class Simulated:
         self.system, self.name, self.options, self.seed, self.device = system, name, options, seed, device
         self._kept: dict[Part, Runs] = {}
         self.example = self._simulate(Part(TEST, BLOCK))
-        self.window = range(self.example.y.shape[1])
+        self._steps, self._unequal = self.example.y.shape[1], self.example.lengths is not None
+        self._mean_length = float(lengths_of(self.example).double().mean())
+        self.window = range(self._steps)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, such as a worker's, draws its own runs."""
@@ -57,10 +75,21 @@ class Simulated:
         return source
 
     def samples(self, part: Part) -> int:
-        return part.size * self.example.y.shape[1]
+        return round(part.size * self._mean_length)
 
     def spans(self, part: Part) -> Spans:
-        return Spans.of([self.window])
+        to_each_end = self._unequal and self.window.stop == self._steps
+        return Spans.of([range(self.window.start, sys.maxsize) if to_each_end else self.window])
+
+    def to_score(self, part: Part, keep: bool) -> tuple[Runs, Spans]:
+        """The runs up to the last sample that counts, and the spans that count."""
+        runs = self.runs(part, keep)
+        if not self._unequal and runs.y.shape[1] != self._steps:
+            raise InputError(f"The scenario `{self.name}` must give runs of one length on every call.")
+        return _up_to_the_last_span(runs, self.spans(part))
+
+    def values_for(self, part: Part) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
         if part.stream == TEST and part.first + part.size <= BLOCK and self.example is not None:
@@ -98,6 +127,10 @@ class Logged:
         self.window = range(runs.y.shape[1])
         self._scored = torch.ones(runs.y.shape[:2], dtype=torch.bool)
         self.shares = Shares(UNDIVIDED, self._scored, self.window)
+        self._kept: dict[Part, tuple[Runs, Spans]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_kept": {}}
 
     def scored(self, window: range, by_truth: bool) -> "Logged":
         """The source for a loss that scores those samples of `window` that have truth, or a measurement."""
@@ -126,13 +159,26 @@ class Logged:
         return self.shares.runs(part.stream)[part.first : part.first + part.size]
 
     def samples(self, part: Part) -> int:
-        return part.size * self.example.y.shape[1]
+        return int(lengths_of(self.example)[self.numbers(part)].sum())
 
     def spans(self, part: Part) -> Spans:
         return self.shares.spans(part.stream, self.numbers(part))
 
     def runs(self, part: Part, keep: bool = False) -> Runs:
-        return self.example[self.numbers(part)]
+        numbers = self.numbers(part)
+        first, last = int(numbers[0]), int(numbers[-1])
+        return self.example[slice(first, last + 1) if last - first + 1 == len(numbers) else numbers]
+
+    def to_score(self, part: Part, keep: bool) -> tuple[Runs, Spans]:
+        """The runs up to the last sample that counts, and the spans that count."""
+        found = self._kept.get(part) or _up_to_the_last_span(self.runs(part), self.spans(part))
+        if keep and sum(_bytes(runs) for runs, _ in (found, *self._kept.values())) < KEPT_BYTES:
+            self._kept[part] = found
+        return found
+
+    def values_for(self, part: Part) -> AbstractContextManager[None]:
+        """In this context, a filter's values for each logged run, such as x0, are those of the part."""
+        return only_runs(self.numbers(part), len(self.example))
 
     def defining_runs(self) -> Runs:
         return self.example
@@ -163,16 +209,27 @@ def source_of(
             check_options(f"scenario {name}", options or {}, system.scenario_options(name))
             return Simulated(system, name, dict(options or {}), seed, device)
         scenario = chosen
-    if not isinstance(scenario, Runs):
-        raise InputError(f"The data is a {type(scenario).__name__}; expected difffilter.Runs(y=...).")
     if options:
         raise InputError(f"Logged runs have no options, so {', '.join(options)} cannot be set.")
     return Logged(name, scenario, device)
 
 
-def scenario_or_data(scenario: str | None, data: Runs | None) -> str | Runs | None:
-    if data is not None and scenario is not None:
+def scenario_or_data(scenario: str | None, data: Runs | Sequence[Runs] | None) -> str | Runs | None:
+    if data is None:
+        return scenario
+    if scenario is not None:
         raise InputError("Give a scenario or data, not both.")
-    if isinstance(data, str):
-        raise InputError("The data is a str; expected difffilter.Runs(y=...).")
-    return scenario if data is None else data
+    return joined(data)
+
+
+def joined(data: Runs | Sequence[Runs]) -> Runs:
+    """A list of `Runs` as one."""
+    listed = isinstance(data, list | tuple) and len(data) > 0
+    blocks: Any = data if listed else [data]
+    for block in blocks:
+        if not isinstance(block, Runs):
+            raise InputError(
+                f"The data {'holds' if listed else 'is'} a {type(block).__name__}; expected "
+                "difffilter.Runs(y=...), or a list of them."
+            )
+    return concatenate(blocks)

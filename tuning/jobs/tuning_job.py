@@ -55,6 +55,11 @@ class TuningJob:
         self._steered = False
         self.validate([self.best])
 
+    @property
+    def problems(self) -> list[Problem]:
+        """One for each scenario that is tuned on."""
+        return [self.problem]
+
     def check_start(self) -> None:
         """An infinite cost with no diverged run cannot be mended by tuning."""
         if math.isinf(self.best_cost):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from difffilter import DifffilterWarning, Filter, InputError, Runs
-from difffilter._lab import check_call
+from difffilter._lab import check_call, lengths_of, run_over
 from tuning.data.spans import Spans
 from tuning.objective.measures import Measure
 from tuning.objective.unknown_truth import ignoring_nan
@@ -36,15 +36,17 @@ class Custom(Measure):
         """(..., runs, spans, 2), and each run's status. An empty span counts for nothing."""
         with warnings.catch_warnings():  # the caller counts the runs that failed
             warnings.filterwarnings("ignore", r"\d+ of \d+ runs", DifffilterWarning)
-            result = flt(runs.y, runs.u, backend=backend, keep=self._keep)
+            result = run_over(flt, runs, self._keep, backend)
         batch = result.status.shape
-        cut = _Cutter(spans, batch, runs.y.shape[1], runs.y.device)
+        cut = _Cutter(spans.within(lengths_of(runs)), batch, runs.y.shape[1], runs.y.device)
         out = {name: cut(getattr(result, name)) for name in ("mean", *self._keep)}
         data = {
             name: cut(series.expand(*batch, -1, -1))
             for name in ("y", "u", "truth", "transient")
             if (series := getattr(runs, name)) is not None
         }
+        if runs.time is not None:
+            data["time"] = cut(runs.time.expand(*batch, -1))
         values = [
             self._of_group(*({name: groups[i] for name, groups in d.items()} for d in (out, data)))
             for i in range(len(out["mean"]))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from difffilter import Filter, Runs, Status
-from difffilter._lab import Outputs, Sample, accumulate
+from difffilter._lab import Outputs, Sample, sum_over
 from tuning.data.spans import Spans
 from tuning.objective.custom_loss import Custom
 from tuning.objective.measures import Measure
@@ -77,6 +77,6 @@ def _summed_in_loop(
         return torch.cat([row.where(sample["span"] == number + 1, 0) for number in range(len(spans))])
 
     signals["span"] = spans.numbers(runs)
-    sums, status = accumulate(flt, runs.y, runs.u, signals, terms, len(spans) * sum(sizes), backend=backend)
+    sums, status = sum_over(flt, runs, signals, terms, len(spans) * sum(sizes), backend)
     parts = sums.unflatten(-1, (len(spans), -1)).split(sizes, dim=-1)
     return {name: m.rescaled(p, runs) for (name, m), p in zip(measures.items(), parts, strict=True)}, status

@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import math
 import warnings
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +54,8 @@ class Problem:
         self.test_measures = MeasureSet(loss=self.scoring.measure(), **self.scoring.checks())
 
     def tasks(self, measures: MeasureSet, points: np.ndarray, part: Part) -> list[Task]:
-        size, stop = max(CHUNK_SAMPLES // self.steps // BLOCK, 1) * BLOCK, part.first + part.size
+        length = math.ceil(self.source.samples(part) / part.size)
+        size, stop = max(CHUNK_SAMPLES // length // BLOCK, 1) * BLOCK, part.first + part.size
         chunks = (
             Part(part.stream, min(size, stop - first), first) for first in range(part.first, stop, size)
         )
@@ -60,19 +63,21 @@ class Problem:
 
     def runs_of(self, task: Task) -> tuple[Runs, Spans]:
         """The chunk's runs, up to the last sample that counts, and the spans that count."""
-        runs = self.source.runs(task.chunk, keep=task.part.stream != TEST and task.part.first == 0)
-        if runs.y.shape[1] != self.steps:
-            raise InputError(f"The scenario `{self.source.name}` must give runs of one length on every call.")
-        spans = self.source.spans(task.chunk)
-        series = {name: None if s is None else s[:, : spans[-1].stop] for name, s in vars(runs).items()}
-        return Runs(**series), spans  # type: ignore[arg-type]
+        return self.source.to_score(task.chunk, keep=task.part.stream != TEST and task.part.first == 0)
+
+    @contextmanager
+    def at(self, points: Tensor, task: Task) -> Iterator[tuple[Runs, Spans]]:
+        """The chunk's runs and spans. Meanwhile the filter has the values of `points`, and of those runs."""
+        chunk = self.runs_of(task)  # first, as a simulator may use the same tunables
+        with self.space.at(points), self.source.values_for(task.chunk):
+            yield chunk
 
     def _sums(self, task: Task, points: Tensor) -> Iterator[Tensor]:
         """(some points, runs, spans, columns) for each pass. `points` is (points, 1 or runs, coordinates)."""
         runs, spans = self.runs_of(task)
-        lanes = CHUNK_SAMPLES // self.steps if task.measures.stores_series else LANES
+        lanes = CHUNK_SAMPLES // runs.y.shape[1] if task.measures.stores_series else LANES
         for some in points.split(max(lanes // len(runs), 1)):
-            with self.space.at(some):
+            with self.space.at(some), self.source.values_for(task.chunk):
                 sums = task.measures.sums(self.filter, runs, spans)
             yield sums.expand(len(some), -1, -1, -1).cpu().double()
 
