@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter import InputError
+from difffilter._lab import option
 from tuning.data.spans import Spans
 
 MANY_RUNS = 20  # a log with fewer is held out in time, and is tested in stretches
@@ -91,11 +92,11 @@ class Shares:
         if division.train != division.validation:
             raise InputError(
                 f"The log has {total} samples to score; expected at least {5 * STRETCHES}, and several in a "
-                "run, so that a part can be held out. Cross-validation needs fewer: try 5 folds."
+                f"run, so that a part can be held out. Cross-validation needs fewer: try {option('folds', 5)}."
             )
         raise InputError(
             f"The log has {total} samples to score, which is too few for {division.pieces} folds; expected "
-            f"at least {division.pieces * self._stretches}. Ask for fewer folds, or give more data."
+            f"at least {division.pieces * self._stretches}. Lower {option('folds')}, or give more data."
         )
 
 

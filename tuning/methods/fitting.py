@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter import InputError
+from difffilter._lab import option
 from tuning.data.division import HELD_OUT, into_folds
 from tuning.data.sources import TEST, TRAIN, VALIDATION, Logged, Part, in_words
 from tuning.evidence.evaluation import default_test_runs
@@ -121,7 +122,7 @@ def _held_out(problem: Problem, folds: int | None) -> list[Problem]:
     if not isinstance(problem.source, Logged):
         if folds is not None:
             raise InputError(
-                "Folds divide logged data. A scenario draws fresh runs to test on; leave them out."
+                f"Folds divide logged data, and a scenario draws fresh runs. Leave out {option('folds')}."
             )
         return [problem]
     if folds is not None and (not isinstance(folds, int | np.integer) or not 2 <= folds <= MOST_FOLDS):
@@ -130,8 +131,6 @@ def _held_out(problem: Problem, folds: int | None) -> list[Problem]:
     problems = [problem.divided(division) for division in (into_folds(folds) if folds else [HELD_OUT])]
     for divided in problems:
         for stream in [TRAIN] if folds else [TRAIN, VALIDATION, TEST]:
-            remedy = (
-                f"Its {stream} part lacks one. Cross-validate with folds, or give that quantity no weight."
-            )
+            remedy = f"Its {stream} part lacks one. Try {option('folds', 5)}, or give it no weight."
             divided.check_scorable(divided.source.part(stream, 0), remedy)
     return problems

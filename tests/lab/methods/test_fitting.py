@@ -97,7 +97,7 @@ def test_folds_take_whole_runs_when_there_are_enough():
 
 def test_a_series_too_short_for_fifths_is_fitted_with_folds():
     y = walk(2, 30, q=15000)
-    with pytest.raises(df.InputError, match="try 5 folds"):
+    with pytest.raises(df.InputError, match="try --folds 5"):
         tuning.tune(level, data=df.Runs(y=y))
     found = values(tuning.tune(level, data=df.Runs(y=y), folds=2))
     assert terms(y, *found).sum() == pytest.approx(terms(y, *likeliest([y])).sum(), abs=0.01)
