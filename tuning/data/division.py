@@ -92,7 +92,8 @@ class Shares:
         if division.train != division.validation:
             raise InputError(
                 f"The log has {total} samples to score; expected at least {5 * STRETCHES}, and several in a "
-                f"run, so that a part can be held out. Cross-validation needs fewer: try {option('folds', 5)}."
+                "run, so that a part can be held out. Cross-validation needs fewer: try "
+                f"{option('folds', 5)}."
             )
         raise InputError(
             f"The log has {total} samples to score, which is too few for {division.pieces} folds; expected "
