@@ -9,7 +9,7 @@ Branches = frozenset[tuple[int, bool]]  # each the index of a select's condition
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 _LINEAR = {"add", "sub", "neg", "select"}
-_SINGULAR = {"div", "sqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
+SINGULAR = {"div", "sqrt", "log", "log1p", "pow", "asin", "acos", "acosh", "atanh"}
 
 # dy/dx for y = op(x)
 _SLOPES: dict[str, Callable[[Node, Node], Node | float]] = {
@@ -139,7 +139,7 @@ def adjoints(
     branches = _branches(found, order)
     # where(w == 0, 1, sin(w) / w) is finite at 0, but a zero adjoint times the quotient's slope is not.
     # So whatever flows out of such a branch is set to zero again, where the branch is not taken.
-    hazardous = {branch for node in branches if node.op in _SINGULAR for branch in branches[node]}
+    hazardous = {branch for node in branches if node.op in SINGULAR for branch in branches[node]}
     for node in reversed(order):
         if node in found:
             for position in differentiable_arguments(node):

@@ -39,7 +39,7 @@ class Unsupported(CompileError):
     """Raised with the name of an ATen operation that has no scalar form."""
 
 
-def _positions(tensor: Tensor) -> np.ndarray:
+def positions_of(tensor: Tensor) -> np.ndarray:
     """Where each element lies in the tensor's memory."""
     positions = np.full((), tensor.storage_offset())
     for size, stride in zip(tensor.shape, tensor.stride(), strict=True):
@@ -84,7 +84,7 @@ class Tracer(private.DispatchMode):
     def read(self, tensor: Tensor) -> np.ndarray:
         tensor = in_memory(tensor)
         if self._is_symbolic(tensor):
-            nodes = self._nodes[memory_of(tensor)][_positions(tensor).ravel()]
+            nodes = self._nodes[memory_of(tensor)][positions_of(tensor).ravel()]
             return (-nodes if tensor.is_neg() else nodes).reshape(tensor.shape)
         values = [0.0] * tensor.numel() if private.is_zero_tensor(tensor) else tensor.reshape(-1).tolist()
         return lowering.array([self.graph.constant(value) for value in values], tensor.shape)
@@ -110,7 +110,7 @@ class Tracer(private.DispatchMode):
         nodes = np.asarray(nodes, dtype=object)
         nodes = nodes.reshape(tensor.shape) if nodes.size == tensor.numel() else nodes
         nodes = np.broadcast_to(nodes, tensor.shape).ravel()
-        self._nodes[memory_of(tensor)][_positions(tensor).ravel()] = -nodes if tensor.is_neg() else nodes
+        self._nodes[memory_of(tensor)][positions_of(tensor).ravel()] = -nodes if tensor.is_neg() else nodes
 
     def get_item(self, tensor: Tensor, index: Any) -> Tensor:
         """`tensor[index]`, where torch would turn a computed index into a number."""
