@@ -27,18 +27,3 @@ def wrap(x: Tensor, angles: Sequence[int]) -> Tensor:
         return x
     turns = [math.tau if index in angles else 0.0 for index in range(x.shape[-1])]
     return x - torch.tensor(turns, dtype=x.dtype, device=x.device) * (x / math.tau).round()
-
-
-def mean_and_deviations(weights: Tensor, points: Tensor, angles: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """The weighted mean of `points`, (k, n), and each point less that mean.
-
-    Angles are unwrapped around the heaviest point. Unlike the mean direction, this is exact for a linear map.
-    """
-    if angles:
-        heaviest, most = points[0], weights[0]
-        for point, weight in zip(points[1:], weights[1:], strict=True):
-            heaviest = torch.where(weight > most, point, heaviest)
-            most = weight.maximum(most)
-        points = heaviest + wrap(points - heaviest, angles)
-    mean = weights @ points
-    return wrap(mean, angles), points - mean

@@ -11,6 +11,7 @@ from difffilter.errors import InputError
 from difffilter.filters.angles import angle_indexes
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import Outputs, State
+from difffilter.filters.state_spaces import state_space
 
 
 class Cascade(Filter):
@@ -47,10 +48,11 @@ class Cascade(Filter):
         self.input_size = 0 if inputs == {0} else next(iter(inputs - {None, 0}), None)
         self.declare("warm_up", 0 if warm_up is None else warm_up, ())
         self.measurement_size = first.measurement_size
-        self.state_angles = second.state_angles
+        self.state_angles, self.state_quaternions = second.state_angles, state_space(second).quaternions
         if hasattr(first, "state_size") and hasattr(second, "state_size"):
             self.state_size: int = second.state_size + first.state_size
             self.state_angles += tuple(second.state_size + index for index in first.state_angles)
+            self.state_quaternions += tuple(second.state_size + i for i in state_space(first).quaternions)
 
     def initial_state(self) -> State:
         return {
@@ -59,13 +61,20 @@ class Cascade(Filter):
             "waiting": self.warm_up,
         }
 
+    def _measurement_of(self, part: Filter, y: Tensor, u: Tensor | None) -> Tensor:
+        if part is self.first:
+            return y
+        _, early = self.first.step(self.first.initial_state(), y, None if self.first.input_size == 0 else u)
+        return self._fed(early)
+
+    def _fed(self, early: Outputs) -> Tensor:
+        angle_indexes("feed", self.feed, len(early["mean"]))
+        return torch.stack([early["mean"][index] for index in self.feed])
+
     def step(self, state: State, y: Tensor, u: Tensor | None) -> tuple[State, Outputs]:
         first, early = self.first.step(state["first"], y, None if self.first.input_size == 0 else u)
-        angle_indexes("feed", self.feed, len(early["mean"]))
         missing, waiting = y.isnan().all(), state["waiting"] > 0
-        z = torch.where(
-            missing | waiting, math.nan, torch.stack([early["mean"][index] for index in self.feed])
-        )
+        z = torch.where(missing | waiting, math.nan, self._fed(early))
         second, late = self.second.step(state["second"], z, None if self.second.input_size == 0 else u)
         left = torch.where(waiting & ~missing, state["waiting"] - 1, state["waiting"])
         return {"first": first, "second": second, "waiting": left}, {

@@ -11,15 +11,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from difffilter.engine.factors import gram_schmidt, semidefinite_cholesky
+from difffilter.filters import rounding
+from difffilter.filters.linearization import Held, Linearization
+from difffilter.filters.plan import State
+
+LOG_ROOT_TAU = math.log(math.tau) / 2
+
+
+class Noise(NamedTuple):
+    held: Held
+    negative: Tensor  # whether what was given has a negative variance, and so is no covariance
+
 
 class Conditioned(NamedTuple):
-    """What an innovation e does to a Gaussian. S and P are in the form's own way of holding a covariance."""
+    """What an innovation e does to a Gaussian."""
 
     S: Tensor  # the covariance of e
-    L: Tensor  # its Cholesky factor
-    whitened: Tensor  # inv(L) e
+    nis: Tensor  # e' inv(S) e
+    log_scale: Tensor  # half the logarithm of det(S)
+    K: Tensor
     change: Tensor  # of the mean
-    P: Tensor
+    P: Held
+    digits: rounding.Digits | None = None  # for a form that can run out of them
 
 
 def symmetric(P: Tensor) -> Tensor:
@@ -28,54 +42,32 @@ def symmetric(P: Tensor) -> Tensor:
     return torch.where(lower, P, P.mT)
 
 
-def _inverse_root(square: Tensor, negligible: Tensor) -> Tensor:
-    """1 / sqrt(square), but zero, with a finite derivative, where `square` is negligible. NaN stays NaN."""
-    empty = square <= negligible
-    return torch.where(empty, 0, torch.where(empty, 1, square).rsqrt())
-
-
 def semidefinite_root(P: Tensor) -> Tensor:
     """The Cholesky factor of P, which may be singular: a direction without variance gets a zero column."""
-    n = len(P)
-    negligible = n * torch.finfo(P.dtype).eps * P.diagonal().detach()
-    rest, columns = symmetric(P), []
-    for j in range(n):
-        column = rest[:, 0] * _inverse_root(rest[0, 0], negligible[j])
-        columns.append(torch.cat([column.new_zeros(j), column]))
-        rest = rest[1:, 1:] - column[1:].outer(column[1:])
-    return torch.stack(columns, dim=1)
-
-
-def _gram_schmidt(M: Tensor, count: int, digits: float = 1.0) -> tuple[Tensor, Tensor]:
-    """The first `count` columns of the Cholesky factor of M M', and what is left of M's later rows.
-
-    A row that depends on the earlier ones, to the share `digits` of the dtype's digits, gets a zero column.
-    """
-    negligible = torch.finfo(M.dtype).eps ** (2 * digits) * M[:count].detach().square().sum(dim=1)
-    rest, columns = M, []
-    for j in range(count):
-        direction = rest[0] * _inverse_root(rest[0] @ rest[0], negligible[j])
-        column = rest @ direction
-        columns.append(torch.cat([column.new_zeros(j), column]))
-        rest = rest[1:] - column[1:].outer(direction)
-    return torch.stack(columns, dim=1), rest
+    negligible = (len(P) + 4) * torch.finfo(P.dtype).eps * P.diagonal().detach().abs()
+    return semidefinite_cholesky(symmetric(P), negligible)
 
 
 def triangular_root(M: Tensor) -> Tensor:
     """Lower triangular L with L L' = M M', without ever forming M M'."""
-    return _gram_schmidt(M, len(M))[0]
+    return gram_schmidt(M, torch.finfo(M.dtype).eps ** 2 * row_squares(M))[0]
 
 
-def _solve_lower(L: Tensor, B: Tensor) -> Tensor:
+def row_squares(M: Tensor) -> Tensor:
+    """The diagonal of M M', as a scale for thresholds."""
+    return M.detach().square().sum(dim=1)
+
+
+def solve_lower(L: Tensor, B: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(L, B, upper=False)
 
 
-def _times_inverse(A: Tensor, L: Tensor) -> Tensor:
+def times_inverse(A: Tensor, L: Tensor) -> Tensor:
     """A inv(L)"""
     return torch.linalg.solve_triangular(L.mT, A.mT, upper=True).mT
 
 
-def _invertible(L: Tensor) -> Tensor:
+def invertible(L: Tensor) -> Tensor:
     """With a one in each zero column. That gives a generalised inverse of L L'."""
     return L + (L.diagonal() == 0).to(L.dtype).diag()
 
@@ -83,47 +75,65 @@ def _invertible(L: Tensor) -> Tensor:
 class Full:
     """A covariance held as the matrix P.
 
-    In `condition` and `gain`, x - mean(x) = X w and z - mean(z) = G w + v, where w has the covariance W and
-    v has V.
+    In `condition` and `regress`, z = g(x) + v, where `model` describes g and v has the covariance V.
     """
 
     key = "covariance"
 
-    def hold(self, P: Tensor) -> Tensor:
+    def hold(self, P: Tensor) -> Held:
         return P
 
-    def hold_diagonal(self, variances: Tensor) -> Tensor:
+    def hold_diagonal(self, variances: Tensor) -> Held:
         return variances.diag()
 
-    def covariance(self, held: Tensor) -> Tensor:
+    def noise(self, P: Tensor) -> Noise:
+        """A covariance of the user's, which an optimiser or a function may have spoilt."""
+        return Noise(P, rounding.any_negative(P.diagonal()))
+
+    def covariance(self, held: Held) -> Tensor:
         return symmetric(held)
 
-    def read(self, held: Tensor) -> Tensor:
-        """`held`, taken from its lower triangle alone."""
-        return symmetric(held)
+    def read(self, state: State) -> Held:
+        """From the lower triangle alone."""
+        return symmetric(state[self.key])
 
-    def root(self, held: Tensor) -> Tensor:
+    def entries(self, held: Held) -> State:
+        """The inverse of `read`."""
+        return {self.key: held}
+
+    def root(self, held: Held) -> Tensor:
         return semidefinite_root(held)
 
-    def transform(self, A: Tensor, held: Tensor) -> Tensor:
+    def transform(self, A: Tensor, held: Held) -> Held:
         """A P A'"""
         return A @ held @ A.mT
 
-    def add(self, *terms: Tensor) -> Tensor:
+    def add(self, *terms: Held) -> Held:
         return symmetric(sum(terms[1:], terms[0]))
 
-    def mix(self, weights: Tensor, parts: Sequence[Tensor], deviations: Tensor) -> Tensor:
+    def transport(self, J: Tensor | None, held: Held) -> Held:
+        """J P J', for the J of `StateSpace.transport`."""
+        return held if J is None else self.add(self.transform(J, held))
+
+    def mix(self, weights: Tensor, parts: Sequence[Held], deviations: Tensor) -> Held:
         """The sum of w_i (P_i + d_i d_i')."""
         spreads = torch.stack(list(parts)) + deviations[:, :, None] * deviations[:, None, :]
         return symmetric((weights[:, None, None] * spreads).sum(dim=0))
 
-    def condition(self, X: Tensor, G: Tensor, W: Tensor, V: Tensor, e: Tensor) -> Conditioned:
+    def remainder(self, P: Tensor, explained: Tensor, root: Tensor) -> Held:
+        """P - explained explained', of which `root` is a root. Unlike a root, this has a slope at zero."""
+        rest = symmetric(P - explained @ explained.mT)
+        empty = (root == 0).all(dim=1)
+        return rest - torch.where(empty[:, None] | empty, rest.detach(), 0)
+
+    def condition(self, model: Linearization, V: Held, e: Tensor) -> Conditioned:
         """x, given that z - mean(z) = e. By Joseph's formula:
 
         S = G W G' + V,  K = X W G' inv(S),  change = K e,  P = (X - K G) W (X - K G)' + K V K'
 
         With B = (X - K G) W, that is P = B X' - (B G' - K V) K', which takes fewer operations.
         """
+        X, G, W = model.X, model.G, model.W
         GW = G @ W
         S = self.add(GW @ G.mT, V)
         L, failed = torch.linalg.cholesky_ex(S)
@@ -131,13 +141,18 @@ class Full:
         K = torch.cholesky_solve(GW @ X.mT, L).mT
         B = X @ W - K @ GW
         P = symmetric(B @ X.mT - (B @ G.mT - K @ V) @ K.mT)
-        return Conditioned(S, L, _solve_lower(L, e[:, None])[:, 0], K @ e, P)
+        nis = solve_lower(L, e[:, None]).square().sum()
+        return Conditioned(S, nis, L.diagonal().log().sum(), K, K @ e, P, rounding.digits(model, L, K, P))
 
-    def gain(self, X: Tensor, G: Tensor, W: Tensor, V: Tensor) -> Tensor:
-        """K of `condition`, for an S that may be singular."""
-        L = semidefinite_root(self.add(self.transform(G, W), V))
-        whitened = _solve_lower(_invertible(L), G @ W @ X.mT).mT
-        return _times_inverse(torch.where(L.diagonal() == 0, 0, whitened), _invertible(L))
+    def regress(self, model: Linearization, V: Held) -> tuple[Tensor, list[Held]]:
+        """K of `condition`, for an S that may be singular, and terms that add up to its P."""
+        K = self._gain(model, V)
+        return K, [self.transform(model.X - K @ model.G, model.W), self.transform(K, V)]
+
+    def _gain(self, model: Linearization, V: Held) -> Tensor:
+        L = semidefinite_root(self.add(self.transform(model.G, model.W), V))
+        whitened = solve_lower(invertible(L), model.G @ model.W @ model.X.mT).mT
+        return times_inverse(torch.where(L.diagonal() == 0, 0, whitened), invertible(L))
 
 
 class SquareRoot(Full):
@@ -145,45 +160,73 @@ class SquareRoot(Full):
 
     key = "covariance_root"
 
-    def hold(self, P: Tensor) -> Tensor:
+    def hold(self, P: Tensor) -> Held:
         return semidefinite_root(P)
 
-    def hold_diagonal(self, variances: Tensor) -> Tensor:
+    def hold_diagonal(self, variances: Tensor) -> Held:
         return variances.sqrt().diag()
 
-    def covariance(self, held: Tensor) -> Tensor:
+    def noise(self, P: Tensor) -> Noise:
+        L = self.hold(P)
+        return Noise(L, rounding.root_exceeds(row_squares(L), P.diagonal()))
+
+    def covariance(self, held: Held) -> Tensor:
         return symmetric(held @ held.mT)
 
-    def read(self, held: Tensor) -> Tensor:
-        return held.tril()
+    def read(self, state: State) -> Held:
+        return state[self.key].tril()
 
-    def root(self, held: Tensor) -> Tensor:
+    def root(self, held: Held) -> Tensor:
         return held
 
-    def transform(self, A: Tensor, held: Tensor) -> Tensor:
+    def transform(self, A: Tensor, held: Held) -> Held:
         return A @ held
 
-    def add(self, *terms: Tensor) -> Tensor:
+    def add(self, *terms: Held) -> Held:
         return triangular_root(torch.cat(terms, dim=1))
 
-    def mix(self, weights: Tensor, parts: Sequence[Tensor], deviations: Tensor) -> Tensor:
+    def mix(self, weights: Tensor, parts: Sequence[Held], deviations: Tensor) -> Held:
         roots = torch.where(weights == 0, 0, torch.where(weights == 0, 1, weights).sqrt())
         return self.add(*(root * L for root, L in zip(roots, parts, strict=True)), deviations.mT * roots)
 
-    def condition(self, X: Tensor, G: Tensor, W: Tensor, V: Tensor, e: Tensor) -> Conditioned:
-        """By the array algorithm. It never forms K, whose entries are huge just when this form is needed."""
-        L, KL, rest = self._factor_jointly(X, G, W, V)
-        whitened = _solve_lower(L, e[:, None])[:, 0]
-        return Conditioned(L, L, whitened, KL @ whitened, triangular_root(rest))
+    def remainder(self, P: Tensor, explained: Tensor, root: Tensor) -> Held:
+        return root
 
-    def gain(self, X: Tensor, G: Tensor, W: Tensor, V: Tensor) -> Tensor:
-        L, KL, _ = self._factor_jointly(X, G, W, V, digits=0.75)  # rounding piles up in an empty direction
-        return _times_inverse(KL, _invertible(L))
+    def condition(self, model: Linearization, V: Held, e: Tensor) -> Conditioned:
+        """By the array algorithm. The estimate never uses K, which is huge just when this form is needed.
 
-    def _factor_jointly(
-        self, X: Tensor, G: Tensor, W: Tensor, V: Tensor, digits: float = 1.0
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Turn [[G W, V], [X W, 0]], a root of the covariance of (z, x), into [[L, 0], [K L, rest]]."""
-        joint = torch.cat([torch.cat([G, X]) @ W, torch.cat([V, V.new_zeros(len(X), len(V))])], dim=1)
-        columns, rest = _gram_schmidt(joint, len(G), digits)
-        return columns[: len(G)], columns[len(G) :], rest
+        A channel without noise may repeat what is known exactly. It then counts as missing if it agrees,
+        and is infinitely unlikely if it does not.
+        """
+        eps, m = torch.finfo(e.dtype).eps, len(e)
+        joint, exact = _joint_root(model, V), V.diagonal() == 0
+        before = row_squares(joint)
+        nothing_new, agreement = rounding.exact_channels(model, row_squares(model.W))
+        columns, rest = gram_schmidt(joint, torch.where(exact, nothing_new, eps**2 * before[:m]))
+        root, KL = columns[:m], columns[m:]
+        repeated = exact & (root.diagonal() == 0)
+        L = root + repeated.to(e.dtype).diag()
+        whitened = solve_lower(L, e[:, None])[:, 0]
+        contradicted = repeated & (whitened.square() > agreement)
+        whitened = torch.where(repeated, 0, whitened)
+        nis = torch.where(contradicted.any(), math.inf, whitened.square().sum())
+        change = torch.where(contradicted.any(), math.nan, KL @ whitened)
+        log_scale = torch.where(repeated, -LOG_ROOT_TAU, L.diagonal().log()).sum()
+
+        # What rounding leaves of a state that is now known exactly would pass for a variance next time.
+        P = triangular_root(rest)
+        known = exact.any() & (row_squares(P) < (16 * eps) ** 2 * before[m:])
+        P = torch.where(known[:, None], 0, P)
+        return Conditioned(self.covariance(root), nis, log_scale, times_inverse(KL, L), change, P)
+
+    def _gain(self, model: Linearization, V: Held) -> Tensor:
+        joint, m = _joint_root(model, V), len(V)
+        share = torch.finfo(V.dtype).eps ** 1.5  # rounding piles up in an empty direction
+        columns, _ = gram_schmidt(joint, share * row_squares(joint[:m]))
+        return times_inverse(columns[m:], invertible(columns[:m]))
+
+
+def _joint_root(model: Linearization, V: Tensor) -> Tensor:
+    """[[G W, V], [X W, 0]], a root of the covariance of (z, x). Triangular, it is [[L, 0], [K L, rest]]."""
+    spread = torch.cat([model.G, model.X]) @ model.W
+    return torch.cat([spread, torch.cat([V, V.new_zeros(len(model.X), V.shape[1])])], dim=1)

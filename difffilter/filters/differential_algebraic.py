@@ -9,11 +9,13 @@ from torch import Tensor
 from difffilter.engine import jacobian
 from difffilter.errors import InputError
 from difffilter.filters.algebraic import Constraint, Function
-from difffilter.filters.gaussian import GaussianFilter, Linearization, Options, call_model, identity
+from difffilter.filters.covariance_forms import Noise
+from difffilter.filters.gaussian import GaussianFilter, Options
 from difffilter.filters.integrators import Start, checked_count, method_named
-from difffilter.filters.nonlinear import Model
+from difffilter.filters.linearization import Linearization, tangent
 from difffilter.filters.plan import Outputs, State
 from difffilter.filters.result import UNCONVERGED
+from difffilter.filters.user_functions import Model, call_model, like_y
 from difffilter.filters.values import size_of
 
 
@@ -47,6 +49,8 @@ class DAEKalmanFilter(GaussianFilter):
         algebraic_in_h: bool = True,
         **options: Unpack[Options],
     ) -> None:
+        if len(options.get("state_quaternions", ())):
+            raise InputError("DAEKalmanFilter takes no state_quaternions. Give an Integrator to an EKF.")
         super().__init__(Q, R, x0, P0, None, **options)
         for name, function in (("f", f), ("g", g), ("h", h)):
             if not callable(function):
@@ -73,7 +77,7 @@ class DAEKalmanFilter(GaussianFilter):
         state, outputs = super().step(state, y, u)
         return state, outputs | {"algebraic": state["algebraic"]}
 
-    def _transition_about(self, state: State, u: Tensor | None) -> tuple[State, Linearization, Tensor]:
+    def _transition_about(self, state: State, u: Tensor | None) -> tuple[State, Linearization, Noise]:
         """The integrator advances x by f, and S = [F G] = dx/d[x, u] by dS/dt = J S + [0 df/du].
 
         J, the total derivative of f, is held over a substep of length h. Euler's F is then I + h J, and
@@ -92,10 +96,10 @@ class DAEKalmanFilter(GaussianFilter):
             J, sensitivity_rate = total[:, :n], partial(_sensitivity_rate, total)
             x = method(partial(constraint.evaluate, f), Start(x, slope, J), h)
             S = method(sensitivity_rate, Start(S, sensitivity_rate(S), J), h)
-        transition = Linearization(x, identity(x), S[:, :n], P)
-        return _with_last_solve(constraint, state), transition, self._process_noise(start, u, S[:, n:])
+        transition = tangent(start, x, S[:, :n], P)
+        return _with_last_solve(constraint, state), transition, self._noise(start, u, S[:, n:])
 
-    def _measurement_about(self, state: State, u: Tensor | None) -> tuple[State, Linearization]:
+    def _measurement_about(self, state: State, u: Tensor | None, used: Tensor) -> tuple[State, Linearization]:
         x, P = self._read(state)
         if self.algebraic_in_h:
             constraint = self._constraint(state, u)
@@ -103,7 +107,7 @@ class DAEKalmanFilter(GaussianFilter):
             state = _with_last_solve(constraint, state)
         else:
             expected, H = jacobian(lambda x: call_model("h", self.h, None, x, u), x)
-        return state, Linearization(expected, identity(x), H[:, : len(x)], P)
+        return state, tangent(x, like_y(expected, used), H[:, : len(x)], P)
 
     def _constraint(self, state: State, u: Tensor | None) -> Constraint:
         g = _checked("g", self.g, tuple(state["guess"].shape))

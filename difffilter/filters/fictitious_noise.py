@@ -10,6 +10,7 @@ from difffilter.errors import InputError, unknown_name
 from difffilter.filters.angles import angle_indexes
 from difffilter.filters.kalman_type import KalmanType
 from difffilter.filters.plan import Outputs, State
+from difffilter.filters.state_spaces import state_space
 
 TRIGGERS = ("input", "innovation")
 
@@ -48,7 +49,9 @@ class FictitiousProcessNoise(KalmanType):
         self.state_size, self.state_angles = filter.state_size, filter.state_angles
         self.measurement_size, self.input_size = filter.measurement_size, filter.input_size
         self.measurement_angles = getattr(filter, "measurement_angles", ())
-        self.declare("Q", Q, (self.state_size, self.state_size), kind="covariance")
+        self.state_quaternions = state_space(filter).quaternions
+        k = state_space(filter).error_size(self.state_size)
+        self.declare("Q", Q, (k, k), kind="covariance")
         self.declare("threshold", threshold, (), kind="positive")
         self.declare("hold", hold, (), kind="count")
 
@@ -117,6 +120,9 @@ class FictitiousProcessNoise(KalmanType):
 
     def _moments(self, state: State) -> tuple[Tensor, Tensor]:
         return self.filter._moments(state["filter"])
+
+    def _constrained(self, state: State) -> State:
+        return state | {"filter": self.filter._constrained(state["filter"])}
 
     def _with_moments(self, state: State, x: Tensor, P: Tensor) -> State:
         return state | {"filter": self.filter._with_moments(state["filter"], x, P)}

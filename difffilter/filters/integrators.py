@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from difffilter.engine import jacobian
 from difffilter.errors import InputError, unknown_name
-from difffilter.filters.gaussian import call_model, identity
+from difffilter.filters.linearization import identity
+from difffilter.filters.user_functions import call_model
 
 Rate = Callable[[Tensor], Tensor]
 

@@ -4,8 +4,8 @@ import numbers
 from typing import Any
 
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from difffilter import _trees as pytree
 from difffilter.errors import InputError
 from difffilter.filters.base import Filter, collect, input_series
 from difffilter.filters.plan import Outputs, Plan, Sample, State
@@ -35,6 +35,10 @@ class KalmanType(Filter):
         """The state with Q added to its covariance."""
         raise NotImplementedError
 
+    def _constrained(self, state: State) -> State:
+        """The state with its estimate mapped by the filter's `constrain`, if it has one."""
+        return state
+
     def step(self, state: State, y: Tensor, u: Tensor | None) -> tuple[State, Outputs]:
         state, outputs = self._correct(state, y, u)
         return self._predict(state, u), {**outputs, "variance": outputs["covariance"].diagonal()}
@@ -50,6 +54,7 @@ class KalmanType(Filter):
             raise InputError(f"steps is {steps!r}; expected a whole number of samples, 0 or more.")
 
         def step(state: State, sample: Sample) -> tuple[State, Outputs]:
+            state = self._constrained(state)  # as after a missing sample
             x, P = self._moments(state)
             return self._predict(state, sample.get("u")), {
                 "mean": x,

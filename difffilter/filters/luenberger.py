@@ -11,7 +11,8 @@ from difffilter._checks import as_tensor, check_finite, check_shape
 from difffilter.errors import InputError
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import Outputs, State
-from difffilter.filters.values import HoldsValues, size_of
+from difffilter.filters.user_functions import START_IS_NO_TENSOR
+from difffilter.filters.values import HoldsValues, is_function, size_of
 
 INDEPENDENT = 1e-10  # a row of unit length is new if this much of it lies outside the earlier rows
 
@@ -27,7 +28,9 @@ class LuenbergerObserver(Filter):
         super().__init__()
         if L is None:
             raise InputError("L is None; expected a gain of shape (..., n, m), or a PoleShift.")
-        n = self.state_size = size_of("x0", x0, -1, "(..., n)")
+        n = self.state_size = (
+            size_of("F", F, -1, "(..., n, n)") if is_function(x0) else size_of("x0", x0, -1, "(..., n)")
+        )
         m = self.measurement_size = size_of("H", H, -2, "(..., m, n)")
         self.input_size = 0 if B is None else size_of("B", B, -1, "(..., n, p)")
         size_of("F", F, -2, "(..., n, n)")
@@ -39,7 +42,7 @@ class LuenbergerObserver(Filter):
 
     def initial_state(self) -> State:
         if not isinstance(self.x0, Tensor):
-            raise InputError("x0 describes the first sample alone, so it cannot be PerStep.")
+            raise InputError(START_IS_NO_TENSOR)
         return {"mean": self.x0}
 
     def step(self, state: State, y: Tensor, u: Tensor | None) -> tuple[State, Outputs]:

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from difffilter import _trees as pytree
 from difffilter._checks import has_values
 from difffilter.engine import Scanned
 from difffilter.errors import DifffilterWarning
@@ -50,7 +50,10 @@ _REMEDIES = {
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`...` is the batch. Series asked for with `keep=` are further attributes, each (..., time, *)."""
+    """`...` is the batch. Series asked for with `keep=` are further attributes, each (..., time, *).
+
+    If the runs differ in length, `mean` and each series are lists, with a tensor for each run.
+    """
 
     mean: Tensor  # (..., time, n)
     log_likelihood: Tensor | None  # (...,); None for an estimator without a noise model
@@ -85,7 +88,7 @@ def with_fault_entries(given: Any, fresh: Any) -> Any:
 def status_of(scanned: Scanned) -> Tensor:
     status = torch.zeros_like(scanned.diverged, dtype=torch.int64)
     for path, entry in pytree.tree_leaves_with_path(scanned.state):
-        key = getattr(path[-1], "key", None)
+        key = path[-1]
         if key == UNCONVERGED:
             status = status.masked_fill(entry > 0, int(Status.NOT_CONVERGED))
         elif key == FAULT:

@@ -17,6 +17,8 @@ from difffilter.errors import InputError
 from difffilter.filters import quaternions
 from difffilter.filters.angles import angle_indexes, wrap
 
+Function = Callable[[Tensor], Tensor]
+
 
 class StateSpace:
     """Vectors, of which the entries at `angles` are angles in radians.
@@ -55,8 +57,8 @@ class StateSpace:
         """The smallest error, (..., k), that moves `origin` to x."""
         return wrap(x - origin, self.angles)
 
-    def jacobian(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-        """function(x), and its derivative by the error of x, (m, k)."""
+    def jacobian(self, function: Function, x: Tensor, used: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """function(x), and its derivative by the error of x, (m, k). `used` is the engine's."""
         return jacobian(function, x)
 
     def as_errors(self, x: Tensor, changes: Tensor) -> Tensor:
@@ -69,6 +71,11 @@ class StateSpace:
         It carries a covariance from x to plus(x, step). With `back`, its inverse.
         """
         return None
+
+    def carried(self, step: Tensor, errors: Tensor) -> Tensor:
+        """The columns of `errors`, (k, any), as seen from plus(x, step) in place of x."""
+        J = self.transport(step)
+        return errors if J is None else J @ errors
 
     def turns(self, errors: Tensor) -> list[Tensor]:
         """The square of each angle by which `errors`, (..., k), turn something; each (...,)."""
@@ -107,9 +114,9 @@ class Attitudes(StateSpace):
         rotations = map(quaternions.rotation_between, self._parts(origin)[1], self._parts(x)[1])
         return _joined(self._parts(super().minus(x, origin))[0], rotations)
 
-    def jacobian(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    def jacobian(self, function: Function, x: Tensor, used: Tensor | None = None) -> tuple[Tensor, Tensor]:
         plain, attitudes = self._parts(x)
-        value, slope = jacobian(function, x)
+        value, slope = super().jacobian(function, x, used)
         return value, slope @ _block_diagonal(plain, [quaternions.turning(q) / 2 for q in attitudes])
 
     def as_errors(self, x: Tensor, changes: Tensor) -> Tensor:
