@@ -1,26 +1,18 @@
-"""`export_c`: from a filter to the engine's job for one run, and from that to two files."""
+"""`export_c`: the checks of what is asked for, and the writing of two files."""
 
 import numbers
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
-from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from difffilter import _trees as pytree
 from difffilter._files import atomic_path
-from difffilter.engine import Scanned
-from difffilter.engine.c_source import CStep
-from difffilter.engine.scan import Flattened
-from difffilter.errors import CompileError, InputError, unknown_name
+from difffilter.errors import InputError, unknown_name
 from difffilter.export import c_files
-from difffilter.filters.base import Filter, chosen_series, step_on
-from difffilter.filters.plan import Plan, Sample, State
-from difffilter.filters.result import status_of
+from difffilter.export.tracing import traced
+from difffilter.filters.base import Filter
 from difffilter.filters.values import held_values
+from difffilter.recordings.options import option
 
 PRECISIONS = {"double": torch.float64, "float": torch.float32}
 
@@ -34,12 +26,13 @@ def export_c(
     keep: Sequence[str] = (),
     measurements: int | None = None,
     inputs: int | None = None,
+    variable_dt: bool = False,
 ) -> tuple[Path, Path]:
     """Write the filter, with today's values, as `name`.h and `name`.c in `folder`, and return those paths.
 
     `name` also starts every C identifier. `precision` is "double" or "float". `keep` names series to give
     beside the mean, as in calling the filter. `measurements` and `inputs` are the sizes of y and u, for a
-    filter that does not know them.
+    filter that does not know them. With `variable_dt`, the step takes the seconds since the previous sample.
     """
     if not isinstance(flt, Filter):
         raise InputError(f"Cannot export a {type(flt).__name__}; expected a filter, as from difffilter.load.")
@@ -52,8 +45,8 @@ def export_c(
             raise InputError(f"{path} exists, and no export wrote it. Choose another folder or name.")
     sizes = _sizes(flt, measurements, inputs)
     _check_values(flt, PRECISIONS[precision])
-    step, series = _trace(flt, sizes, PRECISIONS[precision], keep)
-    texts = c_files.header(name, step, sizes, series, flt), c_files.source(name, step, sizes, series)
+    code = traced(flt, sizes, PRECISIONS[precision], keep, variable_dt)
+    texts = c_files.header(name, code, flt), c_files.source(name, code)
     with atomic_path(paths[0]) as header, atomic_path(paths[1]) as source:
         for path, text in zip((header, source), texts, strict=True):
             path.write_text(text, encoding="ascii", newline="")
@@ -63,18 +56,20 @@ def export_c(
 def _sizes(flt: Filter, measurements: int | None, inputs: int | None) -> dict[str, int]:
     """Of y, and of u if there is one."""
     sizes = {}
-    for series, option, given, own in (
+    for series, keyword, given, own in (
         ("y", "measurements", measurements, flt.measurement_size),
         ("u", "inputs", inputs, flt.input_size),
     ):
         if given is not None and (not isinstance(given, numbers.Integral) or given < 0):
-            raise InputError(f"{option} is {given!r}; expected the number of entries in {series}.")
+            raise InputError(f"{option(keyword)} is {given!r}; expected the number of entries in {series}.")
         if None not in (given, own) and given != own:
-            raise InputError(f"{option} is {given}, but this filter takes {own}. Leave it out.")
+            raise InputError(f"{option(keyword)} is {given}, but this filter takes {own}. Leave it out.")
         if size := given or own:
             sizes[series] = size
     if "y" not in sizes:
-        raise InputError("This filter does not know the size of y. Give it, as in measurements=2.")
+        raise InputError(
+            f"This filter does not know the size of y. Give it, as in {option('measurements', 2)}."
+        )
     return sizes
 
 
@@ -83,7 +78,8 @@ def _check_values(flt: Filter, dtype: torch.dtype) -> None:
         if value.per_step:
             raise InputError(
                 f"Cannot export: {value.name} is a PerStep, which ends with its table. Pass what changes "
-                "with time as an input u, and read it in f, h, Q or R."
+                "with time as an input u, and read it in f, h, Q or R; for dt, use "
+                f"{option('variable_dt', python='variable_dt=True')}."
             )
         batch = value.tensor.shape[: value.tensor.ndim - value.axes]
         if batch.numel() != 1:
@@ -92,58 +88,3 @@ def _check_values(flt: Filter, dtype: torch.dtype) -> None:
             )
         if value.tensor.is_meta or not value.tensor.to(dtype).isfinite().all():
             raise InputError(f"Cannot export: {value.name} does not hold numbers that are finite in {dtype}.")
-
-
-def _trace(
-    flt: Filter, sizes: dict[str, int], dtype: torch.dtype, keep: Sequence[str]
-) -> tuple[CStep, list[str]]:
-    """The step, whose last output is the status, and the names of its other outputs."""
-    names: list[str] = []
-
-    def initial_state() -> State:
-        with _OneDtype(dtype):
-            return flt.initial_state() or {"unused": torch.zeros(())}  # C has no empty struct
-
-    def step(state: State, sample: Sample) -> tuple[State, list[Tensor]]:
-        try:
-            with _OneDtype(dtype):
-                following, outputs = step_on(flt, state, sample)
-        except (InputError, TypeError, AttributeError) as error:
-            if "u" in sizes or flt.input_size == 0 or not re.search(r"NoneType|\bu\b", str(error)):
-                raise
-            raise InputError(
-                f"If the filter takes inputs, give their number, as in inputs=1. Without them: {error}"
-            ) from error
-        series = chosen_series(outputs, keep)
-        names[:] = series
-        status = status_of(Scanned(following, None, diverged=torch.tensor(False)))  # C looks for that itself
-        return following or state, [*series.values(), status]
-
-    example = {series: torch.zeros(1, size, dtype=dtype) for series, size in sizes.items()}
-    plan = Plan(flt, example, initial_state, dtype=dtype)
-    job = Flattened(plan.bound_step(step), plan.constants, plan.state, plan.inputs, plan.batch_axes).job
-    try:
-        return CStep(job), names
-    except CompileError as error:
-        raise CompileError(f"{error} Only a step that the fused back end runs can be exported.") from None
-
-
-class _OneDtype(TorchFunctionMode):
-    """Runs a step in `dtype`, whatever the dtype of the networks and other tensors that it closes over.
-
-    A step's thresholds depend on its dtype, so one traced in float64 cannot simply be printed as float.
-    """
-
-    def __init__(self, dtype: torch.dtype) -> None:
-        super().__init__()
-        self._dtype = dtype
-
-    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = pytree.tree_map_only(Tensor, self._converted, (args, kwargs or {}))
-        result = func(*args, **kwargs)
-        return self._converted(result) if isinstance(result, Tensor) else result
-
-    def _converted(self, tensor: Tensor) -> Tensor:
-        if tensor.is_complex():
-            return tensor.to("cpu", self._dtype.to_complex())
-        return tensor.to("cpu", self._dtype) if tensor.is_floating_point() else tensor

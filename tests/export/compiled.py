@@ -43,17 +43,26 @@ class Compiled:
         declared = re.findall(r"^    (double|float) (\w+)((?:\[\d+\])*);$", header.read_text(), re.MULTILINE)
         self.dtype = np.dtype(np.float64 if declared[0][0] == "double" else np.float32)
         self.shapes = {name: tuple(map(int, re.findall(r"\d+", sizes))) for _, name, sizes in declared}
+        self.starts_from_a_sample = f"int {self.name}_init(" in header.read_text()
         self.state = np.full(self.shapes.pop("carried"), np.nan, self.dtype)
 
-    def __call__(self, y, u=None):
+    def __call__(self, y, u=None, dt=None):
         """Each series, and "status", for one run from a fresh state."""
         inputs = [np.ascontiguousarray(series, self.dtype) for series in (y, u) if series is not None]
         sizes = [math.prod(shape) for shape in self.shapes.values()]
         rows = np.empty((len(y), sum(sizes)), self.dtype)
-        getattr(self.library, f"{self.name}_init")(self.state.ctypes)
+        first = [series.ctypes for series in inputs] if self.starts_from_a_sample else []
+        self.init_status = getattr(self.library, f"{self.name}_init")(self.state.ctypes, *first)
+        real = np.ctypeslib.as_ctypes_type(self.dtype)
         step = getattr(self.library, f"{self.name}_step")
         status = [
-            step(self.state.ctypes, *(a.ctypes for a in sample)) for sample in zip(*inputs, rows, strict=True)
+            step(
+                self.state.ctypes,
+                *(a[k].ctypes for a in inputs),
+                *([] if dt is None else [real(dt[k])]),
+                row.ctypes,
+            )
+            for k, row in enumerate(rows)
         ]
         columns = np.split(rows, np.cumsum(sizes)[:-1], axis=1)
         series = {n: c.reshape(-1, *s) for (n, s), c in zip(self.shapes.items(), columns, strict=True)}

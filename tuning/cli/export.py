@@ -30,6 +30,9 @@ def export(
     inputs: Annotated[
         int | None, typer.Option(metavar="N", help="The size of u, if your filter does not know it.")
     ] = None,
+    variable_dt: Annotated[
+        bool, typer.Option("--variable-dt", help="Let the step take the seconds since the previous sample.")
+    ] = False,
 ) -> None:
     """Write a tuned filter as one C99 source and header."""
     import difffilter as df
@@ -37,7 +40,7 @@ def export(
     from tuning.data.models import find_system
 
     origin, own = saved_origin(params), None
-    if system is None and origin.system not in df.systems.names():
+    if system is None and df.systems.find(origin.system) is None:
         raise df.InputError(
             f"{params} holds values for {origin.system or 'your own filter'}, which is not built in. "
             "Name its model too: --system my_model.py:name."
@@ -59,6 +62,7 @@ def export(
             keep=[part.strip() for part in keep.split(",") if part.strip()],
             measurements=measurements,
             inputs=inputs,
+            variable_dt=variable_dt,
         )
     for path in paths:
         print(f"Wrote {path}")
