@@ -3,14 +3,16 @@
 import math
 import os
 import re
+import warnings
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 
 from difffilter import systems
-from difffilter.errors import InputError
-from difffilter.estimation.filtering import FilterPass, Flag
+from difffilter.errors import DifffilterWarning, InputError
+from difffilter.estimation.filtering import FIRST_CHUNK, FilterPass, Flag
 from difffilter.estimation.preparation import Prepared, new_adapter, prepare_with
 from difffilter.estimation.readout import WithReadings
 from difffilter.estimation.tuned_values import tuned_values
@@ -63,9 +65,11 @@ class Estimates:
 
 def estimate(
     system: str | System,
-    recording: Recording,
+    recording: Recording | Any,
     channels: Channels = None,
     *,
+    inputs: Channels = None,
+    truth: Channels = None,
     filter: str | None = None,
     params: str | os.PathLike[str] | None = None,
     nominal: float | None = None,
@@ -75,7 +79,10 @@ def estimate(
 
     Args:
         system: a built-in system's name, or a `System`.
+        recording: a `Recording`, or a pandas or Polars data frame or series that holds its time.
         channels: as for `Recording.select`. Needed only where the recording leaves a choice.
+        inputs: the channels that are u. Without it, they are the last of `channels`.
+        truth: the channels that hold the true values of the first states. The notes then give the errors.
         filter: by default the first that has field values ("tracker" for grid-frequency), or else the
             system's first.
         params: a params.json from tuning. By default grid-frequency has values tuned on its `field`
@@ -89,7 +96,7 @@ def estimate(
     system = _checked_system(system)
     tuned = tuned_values(system, filter, params)
     adapter = new_adapter(system, tuned.name, tuned.system, nominal, base)
-    prepared = prepare_with(adapter, recording, channels, tuning=False)
+    prepared = prepare_with(adapter, recording, channels, inputs, truth, tuning=False)
     notes = adapter.notes
     notes.append(f"Filter: {tuned.name}, with the {tuned.origin}.")
     flt = adapter.convert(tuned.filter)
@@ -102,10 +109,11 @@ def estimate(
         raise InputError(f"The adapter's readings have {count} entries, too few for {', '.join(beyond)}.")
     filtered = FilterPass(prepared, adapter, WithReadings(flt, function), count)
 
-    rows = _output_rows(prepared)
+    rows = _output_rows(prepared) if adapter._step_rate is None else slice(None)
     time, flags = prepared.time[rows], _FLAG_NAMES[filtered.flags[rows]]
     values, std = _in_units(readings, filtered.readings[rows], filtered.variances[rows])
     doubt = adapter.finish(time, values, std, flags)
+    notes += _against_truth(filtered.errors[rows][flags == "ok"])
     notes += _doubts(filtered, prepared, bool(std))
     if doubt:
         notes.append(doubt)
@@ -133,12 +141,12 @@ def _state_size(flt: Filter, prepared: Prepared) -> int:
     if hasattr(flt, "state_size"):
         return flt.state_size
     y, u = prepared.runs.y, prepared.runs.u
-    with torch.no_grad():
-        return flt(y[0, :1], None if u is None else u[0, :1]).mean.shape[-1]
+    with torch.no_grad(), warnings.catch_warnings(action="ignore", category=DifffilterWarning):
+        return flt(y[0, :FIRST_CHUNK], None if u is None else u[0, :FIRST_CHUNK]).mean.shape[-1]
 
 
 def _output_rows(prepared: Prepared) -> slice | np.ndarray:
-    """Every step, unless the filter ran at a multiple of the recording's rate."""
+    """Every step, unless the recording was resampled to a multiple of its rate."""
     stride = math.floor(prepared.rate / prepared.recording.rate + 1e-6)
     if stride < 2:
         return slice(None)
@@ -158,6 +166,14 @@ def _in_units(
         if np.isfinite(variance).any() or np.isnan(value).all():
             std[quantity.name] = np.sqrt(np.maximum(variance, 0)) * abs(quantity.scale)
     return values, std
+
+
+def _against_truth(errors: np.ndarray) -> list[str]:
+    known = {state: error[np.isfinite(error)] for state, error in enumerate(errors.T, 1)}
+    figures = [
+        f"{np.sqrt(np.mean(error**2)):.4g} in x{state}" for state, error in known.items() if len(error)
+    ]
+    return [f"RMS error of the trusted rows: {', '.join(figures)}."] if figures else []
 
 
 def _doubts(filtered: FilterPass, prepared: Prepared, has_std: bool) -> list[str]:

@@ -7,12 +7,16 @@ from enum import IntEnum
 import numpy as np
 import torch
 
-from difffilter.errors import DifffilterWarning
+from difffilter.errors import DifffilterWarning, InputError
 from difffilter.estimation.preparation import Prepared
 from difffilter.estimation.readout import WithReadings
+from difffilter.filters.angles import wrap
+from difffilter.filters.base import Filter
 from difffilter.filters.plan import State
+from difffilter.filters.result import Status, warn_of_failures
 from difffilter.modelling.adapter import Adapter
 from difffilter.modelling.sampling import stretches
+from difffilter.recordings.options import option
 
 # Chunks grow, since the rest of one is thrown away when the filter has to start again.
 FIRST_CHUNK, LARGEST_CHUNK = 2**12, 2**15
@@ -32,7 +36,7 @@ class FilterPass:
 
     def __init__(self, prepared: Prepared, adapter: Adapter, flt: WithReadings, readings: int) -> None:
         self._prepared, self._adapter, self._filter = prepared, adapter, flt
-        self._y = prepared.runs.y[0].numpy()
+        self._y, truth = prepared.runs.y[0].numpy(), prepared.runs.truth
         start_up = adapter.start_up
         if start_up is None:
             start_up = prepared.system.for_filter(adapter.filter).score_from / prepared.rate
@@ -41,11 +45,15 @@ class FilterPass:
         self.readings, self.variances = np.full(shape, np.nan), np.full(shape, np.nan)
         self.flags = np.full(len(self._y), Flag.UNLOCKED, dtype=np.uint8)
         self.misfits: list[float] = []  # the median normalised innovation squared of each chunk
+        self.errors = np.full((len(self._y), 0 if truth is None else truth.shape[-1]), np.nan)
+        self._statuses: set[int] = set()
 
         for start, stop in stretches(adapter.usable(self._y, self._outside_long_gaps())).tolist():
             while start < stop:
                 start = self._filter_from(start, stop)
         self.flags[prepared.missing] = Flag.GAP
+        for status in sorted(self._statuses - {Status.DIVERGED}):  # once each; the flags tell of divergence
+            warn_of_failures(torch.tensor(status))
 
     def _outside_long_gaps(self) -> np.ndarray:
         prepared = self._prepared
@@ -74,10 +82,15 @@ class FilterPass:
         """The state, or None if the filter is lost, and the step that it has reached."""
         runs, rows = self._prepared.runs, slice(start, stop)
         with torch.no_grad(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* runs diverged", DifffilterWarning)
+            warnings.filterwarnings("ignore", "1 of 1 runs", DifffilterWarning)
             u = None if runs.u is None else runs.u[0, rows]
-            result = self._filter(runs.y[0, rows], u, state, keep=["readings", "reading_variances", "misfit"])
+            time = self._prepared.time[rows] if self._prepared.real_steps else None
+            keep = ["readings", "reading_variances", "misfit"]
+            result = self._filter(runs.y[0, rows], u, state, keep=keep, time=time)
+        self._statuses.add(int(result.status))
         states = result.mean.numpy()
+        if runs.truth is not None:
+            self.errors[rows] = _errors(self._filter.inner, result.mean, runs.truth[0, rows])
         self.readings[rows], self.variances[rows] = result.readings.numpy(), result.reading_variances.numpy()
         self.misfits.append(float(result.misfit.nanmedian()))
 
@@ -96,3 +109,16 @@ class FilterPass:
         if reached < stop or not finite.all():
             return None, reached
         return result.state, reached
+
+
+def _errors(flt: Filter, mean: torch.Tensor, truth: torch.Tensor) -> np.ndarray:
+    """Of the first states, with angles wrapped and each quaternion taken with the truth's sign."""
+    count = truth.shape[-1]
+    if count > mean.shape[-1]:
+        raise InputError(
+            f"{option('truth')} names {count} channels, but the filter has {mean.shape[-1]} state(s)."
+        )
+    mean = mean[:, :count].clone()
+    for part in (slice(start, start + 4) for start in flt.state_quaternions):
+        mean[:, part] *= torch.where((mean[:, part] * truth[:, part]).sum(dim=1, keepdim=True) < 0, -1, 1)
+    return wrap(mean - truth, [angle for angle in flt.state_angles if angle < count]).numpy()

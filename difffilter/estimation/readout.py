@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from difffilter.engine import jacobian
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import Outputs, State
+from difffilter.filters.state_spaces import state_space
 
 
 class WithReadings(Filter):
@@ -24,11 +24,13 @@ class WithReadings(Filter):
 
     def step(self, state: State, y: Tensor, u: Tensor | None) -> tuple[State, Outputs]:
         state, outputs = self.inner.step(state, y, u)
-        readings, G = jacobian(self.function, outputs["mean"])
+        readings, G = state_space(self.inner).jacobian(self.function, outputs["mean"])
         variances, misfit = torch.full_like(readings, math.nan), y.new_zeros(())
         if "covariance" in outputs:
-            G = G[:, : len(outputs["covariance"])]
-            variances = (G @ outputs["covariance"] * G).sum(dim=1)
+            P = outputs["covariance"]
+            G = G[:, : len(P)]
+            unknown = ((G != 0) & P.diagonal().isinf()).any(dim=1)  # after a diffuse start
+            variances = (G @ P.where(~P.isinf(), 0) * G).sum(dim=1).where(~unknown, math.inf)
         if "nis" in outputs:
             misfit = outputs["nis"]
         series = {"readings": readings, "reading_variances": variances, "misfit": misfit}

@@ -12,6 +12,7 @@ from difffilter.estimation.preparation import adapter_class
 from difffilter.filters.base import Filter
 from difffilter.modelling.system import System
 from difffilter.parameters import tunables
+from difffilter.recordings.options import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ def _from_file(system: System, name: str | None, path: Path, origin: str) -> Tun
         )
     if name is not None and stated_filter not in (name, None):
         raise InputError(
-            f"{path} holds values for the filter {stated_filter}, not {name}. Leave out --filter."
+            f"{path} holds values for the filter {stated_filter}, not {name}. Leave out {option('filter')}."
         )
     name = str(stated_filter or name or next(iter(system.filters)))
     system = storage.saved_system(path) or system

@@ -9,32 +9,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter.errors import InputError
 from difffilter.filters.base import Filter
+from difffilter.filters.clock import clocked
 from difffilter.filters.plan import State
+from difffilter.modelling import stepping
 from difffilter.modelling.channels import check_channels, measurements_and_inputs
-from difffilter.modelling.sampling import resampled
 from difffilter.modelling.system import Quantity, System
 from difffilter.recordings.recording import Recording
 
 Channels = str | int | Iterable[str | int] | None
 
+_MOST_MISSING = 2**20  # steps of a fixed-step model in one gap
+
 
 class Adapter:
     """Connects a system's filters to a recording. Subclass it, and give the class as `System(adapter=...)`.
 
-    As it stands, it is what a system without one gets: the channels are y and then u, and every state is
-    reported. Each recording gets a new instance, whose methods are called in the order in which they stand
-    here, so one can keep what it finds for the next. Tuning stops after `measurements`.
+    As it stands, it is what a system without one gets: the channels are y and then u, no sample is
+    interpolated, and every state is reported. Each recording gets a new instance, whose methods are called in
+    the order in which they stand here, so one can keep what it finds for the next. Tuning stops after
+    `measurements`.
 
     Attributes:
         system: the system; after `at_rate`, the one that it returned.
         filter: the filter's name.
         tuned: the system that the filter's values were tuned for, or None if they are the baseline.
         nominal, base: those of `estimate`, or None. Each is refused unless `options` names it.
+        inputs: how many of the channels, the last ones, are u; None if the user has not said.
         notes: sentences for the user on what was chosen, found and changed. Append to it.
         start_up: the seconds after each start that are flagged. By default, `system.score_from` steps.
-        longest_gap: the seconds that the filter predicts across. By default 0.5, or 1000 steps if longer.
+        longest_gap: the seconds that the filter predicts across. By default any, or 2^20 fixed steps.
         field_values: for each filter, the params.json to run with if none is given. The first one's filter
             is then the default.
     """
@@ -44,6 +48,9 @@ class Adapter:
     start_up: float | None = None
     longest_gap: float | None = None
 
+    _step_rate: float | None = None  # steps a second, once the default `measurements` has placed the samples
+    _real_steps = False
+
     def __init__(
         self,
         system: System,
@@ -52,41 +59,47 @@ class Adapter:
         tuned: System | None = None,
         nominal: float | None = None,
         base: float | None = None,
+        inputs: int | None = None,
     ) -> None:
         self.system, self.filter, self.tuned = system, filter, tuned
-        self.nominal, self.base = nominal, base
+        self.nominal, self.base, self.inputs = nominal, base, inputs
         self.notes: list[str] = []
 
     def select(self, recording: Recording, channels: Channels) -> Recording:
         """The channels to run on. `channels` is the user's choice, as for `Recording.select`, or None."""
         chosen = recording if channels is None else recording.select(channels)
-        measured, inputs = measurements_and_inputs(self.system, self.filter, len(chosen.channels))
+        measured, inputs = measurements_and_inputs(
+            self.system, self.filter, len(chosen.channels), self.inputs
+        )
+        self.inputs = inputs
         layout = [f"y{i + 1}" for i in range(measured)] + [f"u{i + 1}" for i in range(inputs)]
-        check_channels(self.system, recording, chosen, [layout])
+        check_channels(self.system, recording, chosen, [layout], inputs)
         if inputs:
             self.notes.append(f"Of these, the inputs u are: {', '.join(chosen.names[-inputs:])}.")
         return chosen
 
     def at_rate(self, recording: Recording, tuning: bool) -> System:
         """The system at the rate that its filter is to run at. If `tuning`, no values bind it to one."""
-        rate = self.system.rate
-        if rate and not tuning and recording.rate < 0.99 * rate:
-            raise InputError(
-                f"The values are for {rate:g} samples a second, and the recording has only "
-                f"{recording.rate:.6g}. Build the model for that rate."
-            )
         return self.system
 
     def measurements(self, recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """The time (steps,), y (steps, m) and u (steps, k) or None of the filter's steps. NaN is missing.
 
-        One missing step, with a jump in time after it, can stand for a gap longer than `longest_gap`.
+        A filter that has dt gets the real steps of this time. One missing step, with a jump in time after it,
+        can stand for a gap longer than `longest_gap`.
         """
-        rate = self.system.rate or recording.rate
-        time, values = resampled(recording, rate, math.inf, gap_limit(self, rate), self.notes)
-        measured, _ = measurements_and_inputs(self.system, self.filter, values.shape[1])
-        inputs = values[:, measured:] if values.shape[1] > measured else None
-        return time, values[:, :measured], inputs
+        measured, _ = measurements_and_inputs(self.system, self.filter, len(recording.channels), self.inputs)
+        if clocked(self.system.filter(self.filter)):
+            self._step_rate, self._real_steps = recording.rate, True
+            time = stepping.real_steps(recording, gap_limit(self, recording.rate))
+        else:
+            self._step_rate = rate = self.system.rate or stepping.own_rate(recording)
+            time = stepping.even_steps(recording, rate, gap_limit(self, rate))
+        y, spare_y = stepping.at_steps(time, recording.time, recording.values[:, :measured])
+        u, spare_u = stepping.at_steps(time, recording.time, recording.values[:, measured:], inputs=True)
+        if not self._real_steps:
+            self.notes += _on_fixed_steps(recording, self._step_rate, spare_y + spare_u)
+        return time, y, u if u.shape[1] else None
 
     def convert(self, flt: Filter) -> Filter:
         """The filter to run. `flt` holds the values, and was built for the rate from before `at_rate`."""
@@ -138,7 +151,26 @@ class Adapter:
 
 def gap_limit(adapter: Adapter, rate: float) -> float:
     """The seconds that the filter predicts across."""
-    return max(0.5, 1000 / rate) if adapter.longest_gap is None else adapter.longest_gap
+    if adapter.longest_gap is not None:
+        return adapter.longest_gap
+    return math.inf if adapter._real_steps else _MOST_MISSING / rate
+
+
+def _on_fixed_steps(recording: Recording, rate: float, left_out: int) -> list[str]:
+    notes, steps = [], np.diff(recording.time) * rate
+    rows = f"; the file has about {recording.rate:.6g} rows" if abs(recording.rate / rate - 1) > 1e-3 else ""
+    if rows or np.abs(steps - steps.round()).max() > 0.01:
+        notes.append(
+            f"The filter has no dt, so it takes {rate:.6g} equal steps a second{rows}. "
+            "Each sample goes to the nearest step, and none is "
+            "interpolated."
+        )
+    if left_out:
+        notes.append(
+            f"{left_out:,} samples are left out: where a step has several of one channel, it takes the "
+            "nearest in time. A filter that has dt takes every row."
+        )
+    return notes
 
 
 def entries(quantity: Quantity) -> list[Quantity]:

@@ -11,10 +11,16 @@ from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording, list_channels
 
 
-def measurements_and_inputs(system: System, filter: str, channels: int) -> tuple[int, int]:
-    """The sizes of y and u: from the filter, or else a scenario, or else the number of channels on offer."""
+def measurements_and_inputs(system: System, filter: str, channels: int, given: int | None) -> tuple[int, int]:
+    """The sizes of y and u: from the filter, the `given` size of u, a scenario, or the channels on offer."""
     flt, system = system.filter(filter), system.for_filter(filter)
     measured, inputs = flt.measurement_size, flt.input_size
+    if given is not None:
+        if inputs not in (None, given):
+            raise InputError(
+                f"{option('inputs')} names {given} channel(s), but the filter takes {inputs} input(s)."
+            )
+        return measured or max(channels - given, 1), given
     if (measured is None or inputs is None) and system.scenarios:
         first = next(iter(system.scenarios.values()))
         example = first if isinstance(first, Runs) else system.simulate()
@@ -27,14 +33,15 @@ def measurements_and_inputs(system: System, filter: str, channels: int) -> tuple
 
 
 def check_channels(
-    system: System, recording: Recording, chosen: Recording, layouts: Sequence[Sequence[str]]
+    system: System, recording: Recording, chosen: Recording, layouts: Sequence[Sequence[str]], inputs: int = 0
 ) -> None:
     """The chosen channels must be as many as the names in one of the layouts, and each have samples."""
     if len(chosen.channels) not in map(len, layouts):
         expected = " or ".join(f"({', '.join(layout)})" for layout in layouts)
+        flags = option("channels") + (f" and {option('inputs')}" if inputs else "")
         raise InputError(
             f"{system.name} takes {expected}, not {len(chosen.channels)} channel(s). "
-            f"Choose with {option('channels')} from: {list_channels(recording)}."
+            f"Choose with {flags} from: {list_channels(recording)}."
         )
     for name, column in zip(chosen.names, chosen.values.T, strict=True):
         if not np.isfinite(column).any():

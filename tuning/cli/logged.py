@@ -1,107 +1,140 @@
-"""`--data`: a recording as the runs that a filter is tuned or swept on."""
+"""`--data`: recordings as the runs that a filter is tuned or swept on, prepared as `run` prepares one."""
 
-import itertools
+import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
-import numpy as np
+import typer
 
-from difffilter import DifffilterWarning, InputError, Recording, Runs, System
-from difffilter._lab import adapter_of, list_channels
+from difffilter import DifffilterWarning, InputError
+from difffilter._lab import naming_flags
 from tuning.cli.arguments import assignments
-from tuning.cli.reading import ReaderFlags
-from tuning.data.models import find_system
+from tuning.cli.flag_groups import option
+from tuning.cli.log_files import log_files
+from tuning.cli.reading import Channels, ReaderFlags
 
-RATE_TOLERANCE = 0.01
-MOST_FILLED = 10  # times the length of the recording
+if TYPE_CHECKING:
+    from difffilter import Recording, Runs, System
+    from difffilter._lab import Prepared
+
+RATE_TOLERANCE = 0.02  # between files, for a filter whose values hold at one rate
+
+Inputs = Annotated[str | None, option("--inputs", "A,B", "Channels that are your model's inputs u.")]
+Truth = Annotated[
+    str | None, option("--truth", "A,B", "Channels that hold the truth of your model's first states.")
+]
+
+
+class DataFlags(NamedTuple):
+    """Recordings, and what their channels are."""
+
+    paths: Annotated[
+        list[Path] | None,
+        option("--data", "PATH...", "Use recordings, or folders of them, in place of a scenario."),
+    ] = None
+    channels: Channels = None
+    truth: Truth = None
+    inputs: Inputs = None
+    # An option takes one value, so the further files of `--data logs/*.csv` arrive as arguments.
+    further: Annotated[list[Path] | None, typer.Argument(metavar="", hidden=True)] = None
 
 
 def system_and_data(
-    name: str,
-    plant: Sequence[str] | None,
-    filter: str | None,
-    file: Path | None,
-    channels: dict[str, str | None],
-    reader: ReaderFlags,
-) -> tuple[System, Runs | None]:
-    """`channels` holds the text of --channels, --truth and --inputs, and `reader` the reader's options."""
+    name: str, plant: Sequence[str] | None, filter: str | None, data: DataFlags, reader: ReaderFlags
+) -> "tuple[System, Runs | None]":
+    """The system, at the recordings' rate if it can be built for that, and a run for each recording."""
+    from difffilter._lab import adapter_of, concatenate, prepare, takes_nominal
+    from tuning.data.models import find_system
+
+    if data.further and not data.paths:
+        raise InputError(
+            f"Unexpected argument {data.further[0]}. To use it as a recording, put --data before it."
+        )
     options = assignments("--plant", plant)
     system = find_system(name, **options)
-    if file is None:
-        if any(value is not None for value in (*channels.values(), *reader)):
+    if not data.paths:
+        if any(value is not None for value in (data.channels, data.truth, data.inputs, *reader)):
             raise InputError("Channels and the reader's options describe a recording. Name it with --data.")
         return system, None
-    recording = reader.read(file)
-    if adapter_of(system, filter, name) is None:
-        return system, _as_they_stand(system, recording, channels)
-    if channels["truth"] or channels["u"]:
+    nominal = options.get("nominal") if takes_nominal(system, filter, name) else None
+
+    def prepared(recording: "Recording") -> "Prepared":
+        roles = {"inputs": data.inputs, "truth": data.truth}
+        return prepare(system, recording, data.channels, **roles, filter=filter, nominal=nominal, named=name)
+
+    by_order = data.channels is None and adapter_of(system, filter, name) is None
+    logs = _prepared_alike(log_files([*data.paths, *(data.further or ())]), reader, prepared, by_order)
+    timed = any(log.real_steps for log in logs)
+    runs = [run for log in logs for run in log.stretches(timed)]
+    if len(runs) > 1:
+        counts = [run.y.shape[1] for run in runs]
+        cause = " Each long gap starts a new run." if len(runs) > len(logs) else ""
+        sizes = f"{len(runs)} runs of {min(counts):,} to {max(counts):,} samples"
+        print(f"{len(logs)} file(s) give {sizes}, {sum(counts):,} in all.{cause}", file=sys.stderr)
+    return logs[0].system, concatenate(runs)
+
+
+def _prepared_alike(
+    files: Sequence[Path], reader: ReaderFlags, prepared: "Callable[[Recording], Prepared]", by_order: bool
+) -> "list[Prepared]":
+    """If the channels get their roles `by_order`, each file's are put in the order of the first file's."""
+    logs: list[Prepared] = []
+    notes, warned, names = [], [], []
+    for file in files:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DifffilterWarning)
+            recording = reader.read(file)
+            names = names or recording.names
+            if by_order and recording.names != names and sorted(recording.names) == sorted(names):
+                recording = recording.select(names)
+            try:
+                logs.append(prepared(recording))
+            except InputError as error:
+                raise (InputError(f"{file}: {error}") if len(files) > 1 else error) from None
+        _check_alike(logs[-1], file, logs[0], files[0], by_order)
+        notes += [(file, note) for note in logs[-1].notes]
+        warned += [(file, str(warning.message)) for warning in caught]
+    for message in _each_kind_once(warned, len(files)):
+        warnings.warn(message, DifffilterWarning, stacklevel=2)
+    print(*map(naming_flags, _each_kind_once(notes, len(files))), sep="\n", file=sys.stderr)
+    return logs
+
+
+def _check_alike(log: "Prepared", file: Path, first: "Prepared", first_file: Path, by_order: bool) -> None:
+    found, expected = (one.recording.names for one in (log, first))
+    if len(found) != len(expected) or (by_order and found != expected):
         raise InputError(
-            f"--truth and --inputs are for your own model, without an adapter. {name} takes all in "
-            "--channels."
+            f"{file} has the channels {', '.join(found)}, and {first_file} has {', '.join(expected)}. Choose "
+            "the same in each with --channels, by name or by number."
         )
-    return _prepared(system, recording, channels["y"], filter, options.get("nominal"))
-
-
-def _prepared(
-    system: System, recording: Recording, channels: str | None, filter: str | None, nominal: float | None
-) -> tuple[System, Runs]:
-    from difffilter._lab import prepare, takes_nominal
-
-    if not takes_nominal(system, filter):
-        nominal = None
-    prepared = prepare(system, recording, channels, filter=filter, nominal=nominal)
-    first, stop = max(itertools.pairwise([*prepared.starts, len(prepared.time)]), key=lambda s: s[1] - s[0])
-    notes = list(prepared.notes)
-    if len(prepared.starts) > 1:
-        times = f"{prepared.time[first]:g} to {prepared.time[stop - 1]:g} s"
-        notes.append(f"Only the longest stretch between long gaps is used: {times}.")
-    print(*notes, sep="\n", file=sys.stderr)
-    y, u = prepared.runs.y, prepared.runs.u
-    return prepared.system, Runs(y=y[:, first:stop], u=None if u is None else u[:, first:stop])
-
-
-def _as_they_stand(system: System, recording: Recording, channels: dict[str, str | None]) -> Runs:
-    """Each row is a step, and the rows that a gap lacks are missing samples."""
-    if system.rate and abs(recording.rate / system.rate - 1) > RATE_TOLERANCE:
+    found_plant, expected_plant = ({**one.system.options, "rate": None} for one in (log, first))
+    if found_plant != expected_plant:
         raise InputError(
-            f"The recording has {recording.rate:.6g} samples a second, and {system.name} is made for "
-            f"{system.rate:g}. Build the model for that rate, or correct the file's with --rate."
+            f"{file} needs the plant {dict(log.system.options)}, and {first_file} needs "
+            f"{dict(first.system.options)}. Tune on them separately."
         )
-    chosen = {role: recording.select(text) for role, text in channels.items() if text}
-    if "y" not in chosen:
-        taken = {name for part in chosen.values() for name in part.names}
-        rest = [number for number, name in enumerate(recording.names, 1) if name not in taken]
-        if not rest:
-            raise InputError(
-                "--inputs and --truth take every channel. Name the measurements with --channels."
+    if log.fixed_step and abs(log.rate / first.rate - 1) > RATE_TOLERANCE:
+        raise InputError(
+            f"{file} has {log.rate:.6g} samples a second and {first_file} has {first.rate:.6g}, but the "
+            "filter's values hold for one step. Tune on them separately; or give your filter dt, or your "
+            "System a rate."
+        )
+
+
+def _each_kind_once(messages: Iterable[tuple[Path, str]], files: int) -> list[str]:
+    """Messages that differ only in their numbers are of one kind. The first stands for the rest."""
+    kinds: dict[str, list[tuple[Path, str]]] = {}
+    for file, message in messages:
+        kinds.setdefault(re.sub(r"[0-9][0-9,.e+-]*", "", message), []).append((file, message))
+    lines = []
+    for (file, message), *others in kinds.values():
+        if len(others) + 1 >= files and all(other == message for _, other in others):
+            lines.append(message)
+        else:
+            lines.append(
+                f"{file.name}: {message}" + (f" Likewise in {len(others)} more file(s)." if others else "")
             )
-        chosen["y"] = recording.select(rest)
-    size = system.filter().measurement_size
-    if len(system.filters) == 1 and size not in (None, len(chosen["y"].names)):
-        raise InputError(
-            f"The filter takes {size} channel(s). Choose --channels from: {list_channels(recording)}."
-        )
-    print(*(f"{role}: {', '.join(part.names)}" for role, part in chosen.items()), sep="; ", file=sys.stderr)
-
-    if "truth" in chosen and any(t is y for t in chosen["truth"].channels for y in chosen["y"].channels):
-        message = "A measurement is also the truth, so tuning will favour a filter that copies its noise."
-        warnings.warn(message, DifffilterWarning, stacklevel=2)
-
-    steps = np.diff(recording.time) * recording.rate
-    whole = steps.round().clip(min=1)
-    if whole.sum() > MOST_FILLED * len(steps):
-        raise InputError("The recording is mostly gaps. Cut it to one stretch of evenly spaced samples.")
-    if np.abs(steps - whole).max() > 0.25:
-        message = f"The samples are unevenly spaced. They are taken as steps of {1 / recording.rate:.6g} s."
-        warnings.warn(message, DifffilterWarning, stacklevel=2)
-    rows = np.concatenate([[0], whole.cumsum()]).astype(int)
-    series = {role: np.full((rows[-1] + 1, len(part.names)), np.nan) for role, part in chosen.items()}
-    for role, part in chosen.items():
-        series[role][rows] = part.values
-    if "u" in series:
-        from difffilter._lab import held
-
-        series["u"] = held(series["u"])
-    return Runs(**series)  # type: ignore[arg-type]
+    return lines

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from difffilter import InputError
-from difffilter._lab import atomic_path, spreadsheet_text
+from difffilter._lab import atomic_path, naming_flags, spreadsheet_text
 from tuning.cli import reading
 from tuning.cli.aligned import print_aligned
 from tuning.cli.arguments import assignments, faults_explained
 from tuning.cli.flag_groups import option
+from tuning.cli.logged import Inputs, Truth
 from tuning.cli.shared_flags import Plant, SystemName
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ def run(
     system: SystemName,
     file: reading.RecordingFile,
     channels: reading.Channels = None,
+    inputs: Inputs = None,
+    truth: Truth = None,
     params: Annotated[Path | None, option("--params", "FILE", "A params.json from tuning.")] = None,
     out: Annotated[
         Path | None, option("--out", "FILE", "The CSV file, with a PNG beside it; by default in results/.")
@@ -56,9 +59,17 @@ def run(
         if nominal is None and takes_nominal(model, filter):
             nominal = constants.get("nominal")
         estimates = estimate(
-            model, recording, channels, filter=filter, params=params, nominal=nominal, base=base
+            model,
+            recording,
+            channels,
+            inputs=inputs,
+            truth=truth,
+            filter=filter,
+            params=params,
+            nominal=nominal,
+            base=base,
         )
-    print(*estimates.notes, "", sep="\n")
+    print(*map(naming_flags, estimates.notes), "", sep="\n")
     _print_summary(estimates)
     with atomic_path(table) as new_table, atomic_path(picture) as new_picture:
         _write_table(estimates, new_table)

@@ -12,7 +12,6 @@ import typer
 from difffilter import InputError
 from tuning.cli.arguments import named_texts, number
 from tuning.cli.flag_groups import option
-from tuning.cli.reading import Channels
 
 if TYPE_CHECKING:
     from tuning.objective.losses import Loss
@@ -39,23 +38,6 @@ class ModelFlags(NamedTuple):
     params: Annotated[
         Path | None, option("--params", "FILE", "Take the baseline values from a params.json.")
     ] = None
-
-
-class DataFlags(NamedTuple):
-    """A recording, and what its channels are."""
-
-    file: Annotated[Path | None, option("--data", "FILE", "Use a recording in place of a scenario.")] = None
-    channels: Channels = None
-    truth: Annotated[
-        str | None, option("--truth", "A,B", "Channels that hold the truth of your model's first states.")
-    ] = None
-    inputs: Annotated[str | None, option("--inputs", "A,B", "Channels that are your model's inputs u.")] = (
-        None
-    )
-
-    def roles(self) -> dict[str, str | None]:
-        """The channels of each series of `Runs`."""
-        return {"y": self.channels, "truth": self.truth, "u": self.inputs}
 
 
 class LossFlags(NamedTuple):

@@ -5,8 +5,9 @@ from typing import Annotated
 from tuning.cli.aligned import print_aligned
 from tuning.cli.arguments import assignments, axes, chosen_filters, faults_explained
 from tuning.cli.flag_groups import option
+from tuning.cli.logged import DataFlags, system_and_data
 from tuning.cli.reading import ReaderFlags
-from tuning.cli.shared_flags import DataFlags, JobFlags, LossFlags, ModelFlags, SystemName
+from tuning.cli.shared_flags import JobFlags, LossFlags, ModelFlags, SystemName
 
 MOST_ROWS_PRINTED = 60
 VARY = "An axis, as NAME=LOW:HIGH:COUNT or NAME=A,B,C: a tunable or a scenario's option. Give one or two."
@@ -26,13 +27,12 @@ def sweep(
 ) -> None:
     """Measure filters over a grid of one or two values."""
     import tuning
-    from tuning.cli.logged import system_and_data
     from tuning.data.sources import in_words
     from tuning.reports.tables import named, number
 
     names = [name.strip() for name in filter.split(",")] if filter else [None]
     with faults_explained(), job.folder("sweep", system) as folder:
-        found, logged = system_and_data(system, model.plant, names[0], data.file, data.roles(), reader)
+        found, logged = system_and_data(system, model.plant, names[0], data, reader)
         result = tuning.sweep(
             found,
             axes(vary),

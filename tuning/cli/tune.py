@@ -5,8 +5,9 @@ from typing import Annotated, NamedTuple
 from tuning.cli.aligned import print_aligned
 from tuning.cli.arguments import assignments, chosen_filters, faults_explained
 from tuning.cli.flag_groups import option
+from tuning.cli.logged import DataFlags, system_and_data
 from tuning.cli.reading import ReaderFlags
-from tuning.cli.shared_flags import DataFlags, JobFlags, LossFlags, ModelFlags, SystemName
+from tuning.cli.shared_flags import JobFlags, LossFlags, ModelFlags, SystemName
 
 
 class MethodFlags(NamedTuple):
@@ -49,11 +50,10 @@ def tune(
 ) -> None:
     """Tune a filter, test it on unseen runs, and write a report."""
     import tuning
-    from tuning.cli.logged import system_and_data
     from tuning.reports import tables
 
     with faults_explained(), job.folder("tune", system) as folder:
-        found, logged = system_and_data(system, model.plant, filter, data.file, data.roles(), reader)
+        found, logged = system_and_data(system, model.plant, filter, data, reader)
         (flt,) = chosen_filters(found, [filter], model.params, model.values).values()
         result = tuning.tune(
             found,
