@@ -20,25 +20,22 @@ running = ContextVar("running", default=False)
 def run(job: Job) -> tuple[Tensors, Tensors]:
     token = running.set(True)
     try:
-        runs = [_one_run(job, index) for index in itertools.product(*map(range, job.batch))]
+        runs = [_one_run(job.one_run(index)) for index in itertools.product(*map(range, job.batch))]
     finally:
         running.reset(token)
     results = [torch.stack(each).reshape(job.batch + each[0].shape) for each in zip(*runs, strict=True)]
     return results[: len(job.state)], results[len(job.state) :]
 
 
-def _one_run(job: Job, index: tuple[int, ...]) -> Tensors:
+def _one_run(job: Job) -> Tensors:
     """The final state, and then the outputs."""
-
-    def own(tensors: Tensors) -> Tensors:
-        return [t.expand(job.batch + t.shape[len(index) :])[index] for t in tensors]
 
     def copies(tensors: Tensors) -> Tensors:
         return [t.clone() for t in tensors]  # a step may overwrite its arguments
 
-    constants, state, series = own(job.constants), own(job.state), []
-    for sample in zip(*own(job.inputs), strict=True):
-        state, outputs = job.step(copies(constants), copies(state), copies(sample))
+    state, series = job.state, []
+    for sample in zip(*job.inputs, strict=True):
+        state, outputs = job.step(copies(job.constants), copies(state), copies(sample))
         series.append(copies(outputs))
     results = [*state, *(torch.stack(each) for each in zip(*series, strict=True))]
     diverged = not all(t.is_meta or t.isfinite().all() for t in state)

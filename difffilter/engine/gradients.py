@@ -8,11 +8,11 @@ from torch import Tensor
 from difffilter.engine.job import Tensors
 
 
-def leaves_of(tensors: Tensors) -> Iterator[Tensor]:
-    """Each tensor in which `backward()` on these would leave a gradient."""
+def leaves_of(tensors: Tensors, short_of: Tensors = ()) -> Iterator[Tensor]:
+    """Each tensor in which `backward()` on these would leave a gradient, unless through `short_of`."""
     yield from (t for t in tensors if t.requires_grad and t.grad_fn is None)
     pending: list[Any] = [t.grad_fn for t in tensors]
-    seen = {None}
+    seen = {None, *(t.grad_fn for t in short_of)}
     while pending:
         node = pending.pop()
         if node not in seen:

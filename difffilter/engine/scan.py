@@ -1,18 +1,16 @@
 """`scan`: a step, run through time for a whole batch, on the back end that suits it."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from difffilter import _trees as pytree
-from difffilter.engine import eager
-from difffilter.engine.job import Job, Tensors, under_transforms
-from difffilter.engine.scalar.graph import GraphTooLarge
-from difffilter.engine.stepped import loop
-from difffilter.errors import CompileError, DifffilterWarning, InputError, unknown_name
+from difffilter.engine import routes
+from difffilter.engine.job import Job, Tensors, own_dtype
+from difffilter.errors import InputError, unknown_name
 
 BACKENDS = ("auto", "fused", "torch", "torch-compile", "eager")
 
@@ -32,22 +30,35 @@ class Scanned(NamedTuple):
 
 
 def scan(
-    step: Step, constants: Tree, state: Tree, inputs: Tree, *, batch_axes: int, backend: str = "auto"
+    step: Step,
+    constants: Tree,
+    state: Tree,
+    inputs: Tree,
+    *,
+    batch_axes: int,
+    backend: str = "auto",
+    lengths: np.ndarray | None = None,
 ) -> Scanned:
     """Run `state, outputs[t] = step(constants, state, inputs[t])` for every sample and every run.
 
     `step` is written for one run and has no side effects. Every tensor passed here is floating point and
     starts with `batch_axes` axes that broadcast; `inputs` have time next. Gradients reach all three, and
-    any tensor that `step` closes over. A run that diverges adds nothing to any gradient.
+    any tensor that `step` closes over. A run that diverges adds nothing to any gradient. For runs of unequal
+    `lengths`, see `Job`.
     """
     if backend not in BACKENDS:
         raise unknown_name("back end", backend, BACKENDS)
-    flat = Flattened(step, constants, state, inputs, batch_axes)
-    final_state, outputs = _run(flat.job, backend)
+    flat = Flattened(step, constants, state, inputs, batch_axes, lengths)
+    job = flat.job
+    with own_dtype(job.inputs[0].device):
+        if job.runs == 0 or job.steps == 0:
+            final_state, outputs = _run_nothing(job)
+        else:
+            final_state, outputs = routes.run(job, backend, operation_limit(job, backend))
     return Scanned(
         pytree.tree_unflatten(final_state, flat.state_layout),
         pytree.tree_unflatten(outputs, flat.output_layout),
-        flat.job.diverged(final_state),
+        job.diverged(final_state),
     )
 
 
@@ -56,15 +67,26 @@ class Flattened:
 
     output_layout: pytree.TreeSpec
 
-    def __init__(self, step: Step, constants: Tree, state: Tree, inputs: Tree, batch_axes: int) -> None:
+    def __init__(
+        self,
+        step: Step,
+        constants: Tree,
+        state: Tree,
+        inputs: Tree,
+        batch_axes: int,
+        lengths: np.ndarray | None = None,
+    ) -> None:
         self._step = step
         flat_constants, self._constant_layout = pytree.tree_flatten(constants)
         flat_state, self.state_layout = pytree.tree_flatten(state)
         flat_inputs, self._input_layout = pytree.tree_flatten(inputs)
-        batch = broadcast_batch([t.shape[:batch_axes] for t in flat_constants + flat_state + flat_inputs])
-        if len(lengths := {tensor.shape[batch_axes] for tensor in flat_inputs}) > 1:
-            raise InputError(f"The series have {sorted(lengths)} samples; expected equally many in each.")
-        self._operands = (flat_constants, flat_state, flat_inputs, batch)
+        shapes = [t.shape[:batch_axes] for t in flat_constants + flat_state + flat_inputs]
+        if lengths is not None:
+            shapes.append(torch.Size([1] * (batch_axes - 1) + [len(lengths)]))
+        batch = broadcast_batch(shapes)
+        if len(steps := {tensor.shape[batch_axes] for tensor in flat_inputs}) > 1:
+            raise InputError(f"The series have {sorted(steps)} samples; expected equally many in each.")
+        self._operands = (flat_constants, flat_state, flat_inputs, batch, lengths)
 
     @property
     def job(self) -> Job:
@@ -103,45 +125,12 @@ def broadcast_batch(shapes: list[torch.Size]) -> tuple[int, ...]:
     return tuple(axis.pop() if axis else 1 for axis in sizes)
 
 
-def _run(job: Job, backend: str) -> tuple[Tensors, Tensors]:
-    if job.runs == 0 or job.steps == 0:
-        return _run_nothing(job)
-    if backend == "eager":
-        return eager.run(job)
-    obstacle = _obstacle_to_fusing(job)
-    if obstacle and backend == "fused":
-        raise CompileError(f'The fused back end does not run {obstacle}. Use backend="torch".')
-    if obstacle or backend in ("torch", "torch-compile"):
-        return loop.run(job, compiled=backend == "torch-compile")
-
-    from difffilter.engine.fused import runner  # loads LLVM, which the torch back end does without
-
-    large = max(job.runs, TORCH_LEAST_RUNS) * job.steps >= LARGE_JOB
-    limit = LARGE_JOB_OPERATION_LIMIT if large else AUTO_OPERATION_LIMIT
-    try:
-        return runner.run(job, limit if backend == "auto" else None)
-    except GraphTooLarge:
-        pass
-    except CompileError as error:
-        if backend == "fused":
-            raise
-        if not getattr(error, "reported", False):  # the tracer raises one error object for one step
-            error.reported = True  # type: ignore[attr-defined]
-            warnings.warn(f"{error} It runs on the slower torch back end.", DifffilterWarning, stacklevel=2)
-    return loop.run(job)
-
-
-def _obstacle_to_fusing(job: Job) -> str | None:
-    tensor = job.inputs[0]
-    if tensor.device.type != "cpu":
-        return f"on the {tensor.device.type} device"
-    if tensor.dtype not in (torch.float32, torch.float64):
-        return f"in {tensor.dtype}"
-    if any(other.dtype != tensor.dtype for other in (*job.constants, *job.state, *job.inputs)):
-        return "on arguments of different dtypes"
-    if under_transforms():
-        return "under torch.func transforms or forward-mode differentiation"
-    return None
+def operation_limit(job: Job, backend: str) -> int | None:
+    if backend != "auto":
+        return None
+    steps = job.steps if job.lengths is None else job.lengths.mean()
+    large = max(job.runs, TORCH_LEAST_RUNS) * steps >= LARGE_JOB
+    return LARGE_JOB_OPERATION_LIMIT if large else AUTO_OPERATION_LIMIT
 
 
 def _run_nothing(job: Job) -> tuple[Tensors, Tensors]:

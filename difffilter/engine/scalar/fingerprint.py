@@ -4,13 +4,17 @@ A step is arbitrary Python: it may read globals, attributes, containers and NumP
 may have changed since the last call. So each call runs the step once, on one sample, and notes the torch
 functions it calls and their arguments. Equal notes mean an equal computation. A floating-point tensor that
 comes from outside is noted by its shape alone and becomes an input of the kernel, so it cannot go stale.
+
+That run is on the user's own tensors, so what the step keeps, as in a cache, is real and has its gradient.
 """
 
 from __future__ import annotations
 
 import functools
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,17 +23,20 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from difffilter import _torch_private as private
+from difffilter.engine import user_code
+from difffilter.engine.dispatch import with_stacked_lists
 from difffilter.engine.job import FlatStep, Tensors
-from difffilter.errors import CompileError, InputError
+from difffilter.engine.scalar.constructs import WATCHED, Constructs
+from difffilter.errors import CompileError
 
 if TYPE_CHECKING:
     from difffilter.engine.scalar.tracer import Tracer
 
 _HOST_READS = {
-    *("item", "tolist", "numpy", "equal", "allclose", "is_nonzero"),
-    *("__bool__", "__float__", "__int__", "__index__", "__array__", "__contains__"),
+    *("item", "tolist", "numpy", "equal", "allclose", "is_nonzero", "__dlpack__", "__deepcopy__"),
+    *("__bool__", "__float__", "__int__", "__complex__", "__index__", "__array__", "__contains__"),
 }
-_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 _DETACHES = {"detach", "data", "tensor", "new_tensor"}
 # The values of this one run mean nothing, so a singular matrix among them must not raise.
 _UNCHECKED = {
@@ -52,24 +59,35 @@ def _names(function: Any) -> tuple[str, str]:
     """The short name of a torch function or property, and one that no other shares."""
     if getattr(function, "__name__", "") in ("__get__", "__set__"):
         name = getattr(function.__self__, "__name__", None) or function.__self__.fget.__name__
-        return name, f"{name}.{function.__name__}"
+        return name + " =" * (function.__name__ == "__set__"), f"{name}.{function.__name__}"
     name = getattr(function, "__name__", repr(function))
     return name, f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}.{name}"
 
 
 class Recorder(TorchFunctionMode):
-    """One run of a step. With a tracer, the same run also builds the scalar graph."""
+    """One run of a step. With a tracer, the same run also builds the scalar graph.
 
-    def __init__(self, tracer: Tracer | None = None) -> None:
+    With a tracer or `on_copies`, each torch function gets a detached copy in place of an outside tensor.
+    """
+
+    def __init__(self, tracer: Tracer | None = None, on_copies: bool = False) -> None:
         super().__init__()
         self.tracer = tracer
         self.notes: list[Any] = []
-        self.captured: list[Tensor] = []
+        self.captured: list[Tensor] = []  # the outside tensors that become inputs
+        self.outside: list[Tensor] = []  # those, and the indexes and masks
+        self.tensors: list[Tensor] = []  # all that the run has met; holding them keeps each id unique
+        self.calls: list[tuple[str, Any, Any, Any]] = []  # name, args, kwargs, result
+        self.user_frames: dict[FrameType, None] = {}
+        self._on_copies = on_copies or tracer is not None
         self._numbers: dict[int, int] = {}
         self._stand_ins: dict[int, Tensor] = {}
-        self._alive: list[Tensor] = []  # so that no id is used twice
+        self._originals: dict[int, Tensor] = {}
+        self._constructs = Constructs(self.outside)
 
     def record(self, step: FlatStep, arguments: tuple[Tensors, Tensors, Tensors]) -> tuple[Tensors, Tensors]:
+        self.arguments, self._frame = arguments, sys._getframe()
+        self._device = arguments[-1][0].device
         self.notes.append(torch.get_default_dtype())  # of torch.tensor([0.1]), and so its rounding
         for group in arguments:
             self.notes.append(tuple((tuple(tensor.shape), tensor.dtype) for tensor in group))
@@ -81,9 +99,22 @@ class Recorder(TorchFunctionMode):
         finally:
             _local.recorder = outer
         results = self._note([state, outputs])
-        if any(private.version_of(stand_in) for stand_in in self._stand_ins.values()):
+        if any(map(private.version_of, self._stand_ins.values())):
             raise CompileError("The step cannot be compiled: it changes an outside tensor in place.")
         return results
+
+    def variables(self) -> Iterator[tuple[str, Any]]:
+        """What the user's functions held as they ended, by name."""
+        return user_code.variables(self.user_frames, self._frame)
+
+    def is_outside(self, tensor: Tensor) -> bool:
+        """Whether the step closes over it, so that it is the same in every run and sample."""
+        return id(tensor) not in self._numbers or any(tensor is t for t in self.outside)
+
+    def release(self) -> None:
+        """Frames refer to their callers, which hold the data: it would have to wait for the collector."""
+        self.user_frames.clear()
+        vars(self).pop("_frame", None)
 
     def jacobian(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.clone()
@@ -91,6 +122,7 @@ class Recorder(TorchFunctionMode):
         value = function(x).clone()
         derivative = x.new_zeros(value.shape + x.shape)
         self.notes.append(("jacobian", self._numbers.get(id(x)), self._numbers.get(id(value))))
+        self.calls.append(("jacobian", (x,), None, derivative))
         self._on_tracer(lambda tracer: tracer.differentiate(value, variables, into=derivative))
         return value, derivative
 
@@ -102,46 +134,72 @@ class Recorder(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, full_name = _names(func)
+        frame = user_code.caller(sys._getframe(1))
+        if user_code.author_of(frame) == "user":
+            self.user_frames[frame] = None
+        if name in ("__getitem__", "__setitem__"):
+            with self:
+                args = (args[0], with_stacked_lists(args[1]), *args[2:])
         self.notes.append(full_name)
-        args = self._note(args)
+        given, args = args, self._note(args)
+        kwargs = kwargs or {}
         if kwargs:
             self.notes.append(tuple(kwargs))
             kwargs = dict(zip(kwargs, self._note(tuple(kwargs.values())), strict=True))
+        if self.tracer is None:
+            if kwargs or name[-1] == "_" or name in WATCHED:
+                self._constructs.see(name, given, kwargs, sys._getframe(1))
+            if self._device.type != "cpu":
+                self._constructs.see_devices(name, (args, kwargs), self._device, self.variables)
         if name in _HOST_READS:
             self._read_on_host(args, name)
+            if name in ("numpy", "__array__", "__float__") and not self._on_copies:
+                args = (args[0].detach(), *args[1:])  # the caller may have switched gradients off
         elif name in _CONSTRUCTORS:
-            given = (*args, *(kwargs or {}).values())
-            self._read_on_host([a for a in given if isinstance(a, list | tuple)], f"torch.{name}([...])")
-        elif name == "detach_":  # under vmap too, it leaves some gradients flowing
-            raise InputError("The step uses detach_, which cannot be batched. Use .detach().")
+            lists = [a for a in (*args, *kwargs.values()) if isinstance(a, list | tuple)]
+            self._read_on_host(lists, f"torch.{name}([...])")
         elif name == "requires_grad" and self.tracer is not None:
             self.tracer.check_autograd_use(args[0])
+        elif name == "contiguous" and self._on_copies and not given[0].is_contiguous():
+            func = functools.partial(Tensor.clone, memory_format=torch.contiguous_format)  # as the original
         if not torch.is_grad_enabled():
             self.notes.append("no_grad")
+        if torch.is_autocast_enabled("cpu"):
+            self.notes.append(torch.get_autocast_dtype("cpu"))
 
+        result = self._call(name, func, args, kwargs)
+        self._number(result)
+        self.calls.append((name, args, kwargs, result))
+        if name in ("detach", "data") and self.tracer is None:
+            self._constructs.see_alias(args[0], result)
+        return self._originals.get(id(result), result)  # as from A = A.to(dtype), which the step may keep
+
+    def _call(self, name: str, func: Any, args: tuple, kwargs: dict) -> Any:
         def call() -> Any:
             if func in _UNCHECKED:
-                return _UNCHECKED[func](*args, **(kwargs or {}))[0]
-            return func(*args, **(kwargs or {}))
+                return _UNCHECKED[func](*args, **kwargs)[0]
+            if name == "__getitem__" and hasattr(self.tracer, "get_item"):
+                return self.tracer.get_item(*args)
+            return func(*args, **kwargs)
 
-        result = call() if self.tracer is None else self.tracer.call(name, call, detaches=name in _DETACHES)
-        self._number(result)
-        return result
+        return call() if self.tracer is None else self.tracer.call(name, call, detaches=name in _DETACHES)
 
     def _number(self, result: Any) -> None:
         if isinstance(result, Tensor):
-            self._numbers[id(result)] = len(self._alive)
-            self._alive.append(result)
+            self._numbers[id(result)] = len(self.tensors)
+            self.tensors.append(result)
         elif isinstance(result, list | tuple) and not isinstance(result, torch.Size):
             for item in result:
                 self._number(item)
 
     def _note(self, value: Any) -> Any:
-        """Note an argument. Returns it with a private copy in place of each outside tensor."""
+        """Note an argument. Returns it with the stand-in, if any, in place of each outside tensor."""
         if isinstance(value, Tensor):
             value = self._stand_ins.get(id(value), value)
             if id(value) not in self._numbers:
                 value = self._capture(value)
+            if self._constructs.overwritten:
+                self._constructs.see_read(value)
             self.notes.append(self._numbers[id(value)])
         elif isinstance(value, list | tuple) and not isinstance(value, torch.Size):
             kind = list if isinstance(value, list) else tuple
@@ -158,23 +216,26 @@ class Recorder(TorchFunctionMode):
         return value
 
     def _capture(self, tensor: Tensor) -> Tensor:
-        self._alive.append(tensor)
+        self.tensors.append(tensor)
         if private.is_transformed(tensor):
             self.notes.append("transformed")
             self._on_tracer(lambda tracer: tracer.distrust_fingerprint())
             self._number(tensor)
             return tensor
-        if tensor.layout != torch.strided:
-            raise InputError("The step reads a sparse tensor. Convert it beforehand with .to_dense().")
-        with private.no_dispatch_modes(), private.no_transforms(), torch.inference_mode(False):
-            stand_in = tensor.detach().clone(memory_format=torch.contiguous_format)
-        if tensor.is_floating_point():
+        self._constructs.see_outside(tensor)
+        self.outside.append(tensor)
+        if tensor.is_floating_point() or tensor.is_complex():
             self.notes.append((tuple(tensor.shape), tensor.dtype))
             self.captured.append(tensor)
         else:  # indexes and masks decide the shape of the graph
             self.notes.append((tensor.dtype, self._values(tensor)))
-        self._on_tracer(lambda tracer: tracer.capture(tensor, stand_in))
-        self._stand_ins[id(tensor)] = stand_in
+        stand_in = tensor
+        if self._on_copies:
+            with private.no_dispatch_modes(), private.no_transforms(), torch.inference_mode(False):
+                plain = tensor.detach().resolve_conj().resolve_neg()
+                stand_in = plain.clone(memory_format=torch.contiguous_format)
+            self._on_tracer(lambda tracer: tracer.capture(tensor, stand_in))
+            self._stand_ins[id(tensor)], self._originals[id(stand_in)] = stand_in, tensor
         self._number(stand_in)
         return stand_in
 
@@ -191,4 +252,4 @@ class Recorder(TorchFunctionMode):
     @staticmethod
     def _values(tensor: Tensor) -> str:
         with private.no_dispatch_modes():
-            return repr(tensor.tolist())
+            return repr(tensor.shape if tensor.is_meta else tensor.tolist())

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import threading
 from collections import OrderedDict
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
@@ -12,13 +11,14 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from difffilter.engine import disk_cache
-from difffilter.engine.job import Job, Tensors
+from difffilter.engine import disk_cache, forks
+from difffilter.engine.job import Fingerprint, Job, Tensors
 from difffilter.engine.scalar.fingerprint import Recorder
 from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies, copy_into
 from difffilter.engine.scalar.lowering import array, each
+from difffilter.engine.scalar.rehearsal import notes_now, rehearsed, unsteady
 from difffilter.engine.scalar.tracer import Tracer, Unsupported
-from difffilter.errors import CompileError, InputError
+from difffilter.errors import CompileError
 
 REMEMBERED_STEPS = 128
 
@@ -80,7 +80,6 @@ def flat(arrays: list[np.ndarray]) -> list[Node]:
 
 
 _known: OrderedDict[tuple, Program | CompileError] = OrderedDict()
-_lock = threading.RLock()
 
 
 def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
@@ -88,8 +87,10 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
 
     Raises GraphTooLarge past `limit` scalar operations, and CompileError for a step with no scalar form.
     """
-    key, captured = _fingerprint(job)
-    with _lock:
+    job = rehearsed(job)
+    assert job.fingerprint is not None
+    key, captured = job.fingerprint.key, _as_real(job.fingerprint.captured)
+    with forks.LOCK:
         known = _known.get(key) or _known.get((limit, key))
         if isinstance(known, CompileError):
             raise known.with_traceback(None)
@@ -102,9 +103,11 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
             _remember(key, program)
             return program, captured
         try:
-            program, captured, reusable = _trace(job, limit, key)
+            program, captured, reusable = _trace(job, limit, job.fingerprint)
         except CompileError as error:
             _remember((limit, key) if isinstance(error, GraphTooLarge) else key, error)
+            if job.fingerprint.users_own:
+                notes_now(job)
             raise
         if reusable:
             _remember(key, program)
@@ -112,10 +115,8 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
         return program, captured
 
 
-def _fingerprint(job: Job) -> tuple[tuple, Tensors]:
-    recorder = Recorder()
-    recorder.record(job.step, job.example())
-    return tuple(recorder.notes), recorder.captured
+def _as_real(tensors: Tensors) -> Tensors:
+    return [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
 
 
 def _remember(key: tuple, outcome: Program | CompileError) -> None:
@@ -124,7 +125,7 @@ def _remember(key: tuple, outcome: Program | CompileError) -> None:
         _known.popitem(last=False)
 
 
-def _trace(job: Job, limit: int | None, key: tuple) -> tuple[Program, Tensors, bool]:
+def _trace(job: Job, limit: int | None, fingerprint: Fingerprint) -> tuple[Program, Tensors, bool]:
     tracer = Tracer(Graph(limit or math.inf))
     recorder = Recorder(tracer)
     with torch.inference_mode(False):
@@ -138,15 +139,15 @@ def _trace(job: Job, limit: int | None, key: tuple) -> tuple[Program, Tensors, b
                 results = recorder.record(job.step, example)
         except Unsupported as error:
             raise CompileError(f"The step cannot be compiled: it uses {error}.") from None
-    next_state, outputs = ([tracer.read(tensor) for tensor in group] for group in results)
+        finally:
+            recorder.release()
+    plain = lambda *groups: ([tracer.read(tensor) for tensor in group] for group in groups)  # noqa: E731
+    next_state, outputs = getattr(tracer, "read_results", plain)(*results)
     constants += [nodes for _, nodes in tracer.captured]
 
     # Without the marks left by Jacobians, expressions on both sides of a mark can be shared.
     program = Program(tracer.graph, constants, state, inputs, next_state, outputs).rebuilt(drop={"mark"})
-    notes = tuple(recorder.notes)
-    if notes != key and _fingerprint(job)[0] not in (key, notes):  # a first run may differ, to fill a cache
-        raise InputError(
-            "The step computes something else each time it is called, but it is called only to be traced, "
-            "not once a sample. Pass time and random numbers in as inputs u, or keep them in the state."
-        )
-    return program, [t for t, _ in tracer.captured], tracer.fingerprint_is_complete and notes == key
+    if fingerprint.users_own and notes_now(job) != fingerprint.notes:
+        raise unsteady()
+    reusable = tracer.fingerprint_is_complete and tuple(recorder.notes) == fingerprint.notes
+    return program, _as_real([t for t, _ in tracer.captured]), reusable

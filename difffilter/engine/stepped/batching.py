@@ -1,4 +1,4 @@
-"""`torch.vmap`, extended to two common ways of writing a model that it refuses."""
+"""`torch.vmap`, extended to two common ways of writing a model that it refuses, and mended where it errs."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from difffilter import _trees as pytree
+from difffilter.engine.dispatch import with_stacked_lists
+from difffilter.engine.indexing import get_item, is_one_index, items_of
 from difffilter.engine.job import Tensors
 
 _MAKERS = {
@@ -45,13 +47,35 @@ class _Lenient(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name == "__getitem__" and _is_one_index(args[1]):
-            return args[0][args[1][None]][0]
+        if name == "__getitem__" and any(map(is_one_index, items_of(args[1]))):
+            return get_item(*args)
         result = func(*args, **(kwargs or {}))
         if name in _MAKERS and result.is_floating_point():
             return result * self._batched.new_ones((), dtype=result.dtype)  # a copy for each run
         return result
 
 
-def _is_one_index(index: Any) -> bool:
-    return isinstance(index, Tensor) and index.ndim == 0 and index.dtype in (torch.int32, torch.int64)
+class Mended(TorchFunctionMode):
+    """Rewrites the calls to which `vmap` gives a wrong value or gradient."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__get__" and getattr(func.__self__, "__name__", "") == "data":
+            return args[0].detach()  # .data would cut the graph of the innermost transform alone
+        if name in ("__getitem__", "__setitem__"):
+            args = (args[0], with_stacked_lists(args[1]), *args[2:])
+        return _MENDED.get(name, func)(*args, **(kwargs or {}))
+
+
+def _select_scatter(input: Tensor, src: Tensor, dim: int, index: int) -> Tensor:
+    slices = list(input.unbind(dim))
+    slices[index] = src.to(input.dtype)
+    return torch.stack(slices, dim)
+
+
+def _prelu(input: Tensor, weight: Tensor) -> Tensor:
+    slopes = weight.reshape(-1, *[1] * (input.ndim - 2)) if weight.numel() > 1 else weight.reshape(())
+    return torch.where(input > 0, input, slopes * input)
+
+
+_MENDED: dict[str, Callable[..., Tensor]] = {"select_scatter": _select_scatter, "prelu": _prelu}

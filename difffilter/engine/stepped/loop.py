@@ -1,18 +1,19 @@
 """The loop of the torch back end. It takes any device and any operation, and never waits for the device."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from difffilter._checks import has_values
 from difffilter.engine.gradients import without_gradient
-from difffilter.engine.job import Job, Tensors, under_transforms
+from difffilter.engine.job import EagerOnly, Job, Tensors, own_dtype, unshared
 from difffilter.engine.stepped import runs_last, tape
-from difffilter.engine.stepped.batching import runs_to_last, vmap
+from difffilter.engine.stepped.batching import Mended, runs_to_last, vmap
 from difffilter.errors import InputError
 
 # Below this many run-steps the autograd graph is small, and recomputing it would only cost time.
@@ -22,8 +23,23 @@ RECORD_ABOVE = 16  # steps; recording costs about as much as this many
 _compiled: dict[str, Callable[..., Tensors]] = {}  # by the code of the recorded step
 
 
-def run(job: Job, compiled: bool = False) -> tuple[Tensors, Tensors]:
-    state, outputs = _loop(job, compiled)
+class Method(NamedTuple):
+    """How the step is batched. Every method starts from `vmap`."""
+
+    recorded: bool  # once, and replayed
+    rearranged: bool  # with the runs last, where that is possible
+    compiled: bool
+
+
+def method_for(job: Job, compiled: bool) -> Method:
+    # A replay would differentiate what torch.no_grad or a custom autograd.Function hides.
+    faithful = job.fingerprint is not None and "no_grad" not in job.fingerprint.notes
+    recorded = faithful and (job.steps > RECORD_ABOVE or compiled)
+    return Method(recorded, recorded and job.runs > 1, compiled)
+
+
+def run(job: Job, method: Method) -> tuple[Tensors, Tensors]:
+    state, outputs = _loop(job, method)
     results = [*state, *outputs]
     if not any(t.requires_grad for t in results) or not has_values(state[0]):
         return state, outputs
@@ -35,7 +51,7 @@ def run(job: Job, compiled: bool = False) -> tuple[Tensors, Tensors]:
     if diverged.all():
         healthy = without_gradient(results, job.tensors)
     else:
-        healthy_state, healthy_outputs = _loop(_with_stand_in(job, diverged), compiled)
+        healthy_state, healthy_outputs = _loop(_with_stand_in(job, diverged), method)
         healthy = [*healthy_state, *healthy_outputs]
     merged = [
         torch.where(_pad_right(diverged, first.ndim), first.detach(), second)
@@ -63,7 +79,7 @@ def _with_stand_in(job: Job, diverged: Tensor) -> Job:
     )
 
 
-def _loop(job: Job, compiled: bool) -> tuple[Tensors, Tensors]:
+def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
     """In here the runs are the last axis of every tensor."""
     axes, carried = len(job.batch), len(job.state)
 
@@ -79,7 +95,7 @@ def _loop(job: Job, compiled: bool) -> tuple[Tensors, Tensors]:
     constants = [runs_to_end(t, may_be_shared=True) for t in job.constants]
     state: Tensors = [runs_to_end(t) for t in job.state]
     sample = [runs_to_end(t.select(axes, 0)) for t in job.inputs]
-    step, fixed, replayed = _batched_step(job, constants, [*state, *sample], compiled)
+    step, fixed, replayed = _batched_step(job, constants, [*state, *sample], method)
 
     def run_chunk(*tensors: Tensor) -> Tensors:
         """From the fixed tensors, the state and a chunk of the inputs, the state and the outputs."""
@@ -105,14 +121,15 @@ def _loop(job: Job, compiled: bool) -> tuple[Tensors, Tensors]:
 
 
 def _batched_step(
-    job: Job, constants: Tensors, example: Tensors, compiled: bool
+    job: Job, constants: Tensors, example: Tensors, method: Method
 ) -> tuple[Callable[..., Tensors], Tensors, bool]:
     """`step(*fixed, *state, *sample) -> [*state, *outputs]`, the fixed ones, and whether it replays."""
     count, carried = len(constants), len(job.state)
 
     def one_run(arguments: Tensors) -> Tensors:
         own, rest = list(arguments[:count]), list(arguments[count:])
-        state, outputs = job.step(own, rest[:carried], rest[carried:])
+        with Mended() if job.fingerprint is None or job.fingerprint.users_own else contextlib.nullcontext():
+            state, outputs = job.step(own, rest[:carried], rest[carried:])
         return [*state, *outputs]
 
     def under_vmap(arguments: Tensors) -> Tensors:
@@ -122,19 +139,19 @@ def _batched_step(
         try:
             return runs_to_last(vmap(one_run, [*shared, *arguments], in_dims))
         except RuntimeError as error:
-            if "vmap" not in str(error):
+            if any(words in str(error) for words in ("allocate memory", "out of memory", "enough memory")):
                 raise
-            raise InputError(
-                "The step cannot be run on a batch. Build vectors with torch.stack, choose with torch.where, "
-                f"and draw no random numbers in it. Torch says: {error}"
-            ) from error
+            raise _explained(error) from error
 
-    worth_recording = (job.steps > RECORD_ABOVE or compiled) and not under_transforms()
     # Even if it is replaced below, this recording proves that the step never looks at one run's values.
-    recording = tape.record(under_vmap, example) if worth_recording else None
+    recording = tape.record(under_vmap, example) if method.recorded else None
     if recording is None:
         return lambda *arguments: under_vmap([t.clone() for t in arguments]), [], False
-    single = tape.record(one_run, [t[..., 0] for t in (*constants, *example)]) if job.runs > 1 else None
+    single = (
+        tape.record(one_run, [t[..., 0] for t in (*constants, *example)])
+        if method.rearranged and job.runs > 1
+        else None
+    )
     if single is not None and runs_last.supports(single):
 
         def rearranged(arguments: Tensors) -> Tensors:
@@ -143,12 +160,23 @@ def _batched_step(
 
         recording = tape.record(rearranged, example) or recording
     recorded = recording.tape()
-    if not compiled:
-        return recorded.replay.forward, recorded.fixed, True
+    fixed = [unshared(t) for t in recorded.fixed]
+    if not method.compiled:
+        return recorded.replay.forward, fixed, True
     code = recorded.replay.code
     if code not in _compiled:
         _compiled[code] = torch.compile(recorded.replay, dynamic=False)
-    return _compiled[code], recorded.fixed, True
+    return _compiled[code], fixed, True
+
+
+def _explained(error: RuntimeError) -> Exception:
+    text = str(error)
+    if "vmap" in text and any(words in text for words in ("control flow", ".item()", "random")):
+        return InputError(
+            "The step cannot be run on a batch. Build vectors with torch.stack, choose with torch.where, and "
+            f'draw no random numbers in it; or use backend="eager". Torch says: {error}'
+        )
+    return EagerOnly.from_failure(error)
 
 
 class _Recomputed(torch.autograd.Function):
@@ -164,8 +192,9 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         higher_order = torch.is_grad_enabled()
-        with torch.enable_grad():
-            tensors = [t.view_as(t) for t in ctx.saved_tensors]  # new nodes, at which the graph is cut
+        saved = ctx.saved_tensors
+        with torch.enable_grad(), own_dtype(saved[-1].device):
+            tensors = [t.view_as(t) for t in saved]  # new nodes, at which the graph is cut
             results = ctx.function(*tensors)
         pairs = [(r, g) for r, g in zip(results, given, strict=True) if g is not None and r.requires_grad]
         if not pairs:

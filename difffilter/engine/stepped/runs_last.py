@@ -24,7 +24,12 @@ SMALL_SOLVE = 4  # rows; past this, LAPACK's few calls win
 
 
 def supports(recording: Recording) -> bool:
-    """Whether `vmap` takes each operation that has no rule: it overwrites nothing, and omits no result."""
+    """Whether `vmap` takes each operation that has no rule: it overwrites nothing, and omits no result.
+
+    Complex numbers are left to `vmap` altogether: their real parts need the last axis.
+    """
+    if any(t.is_complex() for op in recording.operations for t in (*op.reads, *tensors_in(op.result))):
+        return False
     return not any(
         op.changed or (isinstance(op.result, tuple | list) and any(item is None for item in op.result))
         for op in recording.operations
