@@ -108,7 +108,7 @@ def _fused(job: Job, limit: int | None) -> Route:
     program, captured = program_for(job, limit)
     return Route(
         "fused",
-        lambda job: runner.run(job, limit),
+        lambda job: runner.run_program(job, program, captured),
         preview=(lambda job: interpreter.run(job, program, captured))
         if interpreter.supports(program)
         else None,

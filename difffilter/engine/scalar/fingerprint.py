@@ -178,7 +178,7 @@ class Recorder(TorchFunctionMode):
         def call() -> Any:
             if func in _UNCHECKED:
                 return _UNCHECKED[func](*args, **kwargs)[0]
-            if name == "__getitem__" and hasattr(self.tracer, "get_item"):
+            if name == "__getitem__" and self.tracer is not None:
                 return self.tracer.get_item(*args)
             return func(*args, **kwargs)
 

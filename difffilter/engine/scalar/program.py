@@ -141,8 +141,7 @@ def _trace(job: Job, limit: int | None, fingerprint: Fingerprint) -> tuple[Progr
             raise CompileError(f"The step cannot be compiled: it uses {error}.") from None
         finally:
             recorder.release()
-    plain = lambda *groups: ([tracer.read(tensor) for tensor in group] for group in groups)  # noqa: E731
-    next_state, outputs = getattr(tracer, "read_results", plain)(*results)
+    next_state, outputs = tracer.read_results(*results)
     constants += [nodes for _, nodes in tracer.captured]
 
     # Without the marks left by Jacobians, expressions on both sides of a mark can be shared.
