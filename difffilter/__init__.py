@@ -18,9 +18,11 @@ if TYPE_CHECKING:
     from difffilter.filters.base import Filter as Filter
     from difffilter.filters.cascade import Cascade as Cascade
     from difffilter.filters.differential_algebraic import DAEKalmanFilter as DAEKalmanFilter
+    from difffilter.filters.diffuse import Diffuse as Diffuse
     from difffilter.filters.epll import EPLL as EPLL
     from difffilter.filters.extended import ExtendedKalmanFilter as ExtendedKalmanFilter
     from difffilter.filters.fictitious_noise import FictitiousProcessNoise as FictitiousProcessNoise
+    from difffilter.filters.gates import SensorGates as SensorGates
     from difffilter.filters.imm import IMM as IMM
     from difffilter.filters.integrators import Integrator as Integrator
     from difffilter.filters.kalman import KalmanFilter as KalmanFilter
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from difffilter.filters.luenberger import PoleShift as PoleShift
     from difffilter.filters.result import Result as Result
     from difffilter.filters.result import Status as Status
+    from difffilter.filters.steady_state import SteadyState as SteadyState
     from difffilter.filters.tables import interp as interp
     from difffilter.filters.tables import interp2d as interp2d
     from difffilter.filters.unscented import UnscentedKalmanFilter as UnscentedKalmanFilter
@@ -83,6 +86,9 @@ _HOMES = {
     "PerStep": "filters.values",
     "interp": "filters.tables",
     "interp2d": "filters.tables",
+    "Diffuse": "filters.diffuse",
+    "SensorGates": "filters.gates",
+    "SteadyState": "filters.steady_state",
     "Flicker": "flickermeter",
     "measure_flicker": "flickermeter",
     "Bounded": "parameters",
