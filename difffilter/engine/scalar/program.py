@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from difffilter.engine import disk_cache, forks
-from difffilter.engine.job import Fingerprint, Job, Tensors
+from difffilter.engine.job import Job, Tensors
 from difffilter.engine.scalar.fingerprint import Recorder
 from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies, copy_into
 from difffilter.engine.scalar.lowering import array, each
@@ -89,7 +89,7 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
     """
     job = rehearsed(job)
     assert job.fingerprint is not None
-    key, captured = job.fingerprint.key, _as_real(job.fingerprint.captured)
+    key, captured = job.fingerprint.key, as_real(job.fingerprint.captured)
     with forks.LOCK:
         known = _known.get(key) or _known.get((limit, key))
         if isinstance(known, CompileError):
@@ -103,11 +103,9 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
             _remember(key, program)
             return program, captured
         try:
-            program, captured, reusable = _trace(job, limit, job.fingerprint)
+            program, captured, reusable = _trace(job, limit)
         except CompileError as error:
             _remember((limit, key) if isinstance(error, GraphTooLarge) else key, error)
-            if job.fingerprint.users_own:
-                notes_now(job)
             raise
         if reusable:
             _remember(key, program)
@@ -115,8 +113,8 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
         return program, captured
 
 
-def _as_real(tensors: Tensors) -> Tensors:
-    return [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
+def as_real(tensors: Tensors) -> Tensors:
+    return [torch.viewas_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
 
 
 def _remember(key: tuple, outcome: Program | CompileError) -> None:
@@ -125,9 +123,21 @@ def _remember(key: tuple, outcome: Program | CompileError) -> None:
         _known.popitem(last=False)
 
 
-def _trace(job: Job, limit: int | None, fingerprint: Fingerprint) -> tuple[Program, Tensors, bool]:
+def _trace(job: Job, limit: int | None) -> tuple[Program, Tensors, bool]:
     tracer = Tracer(Graph(limit or math.inf))
-    recorder = Recorder(tracer)
+    groups, captured, reusable = follow(job, tracer)
+    # Without the marks left by Jacobians, expressions on both sides of a mark can be shared.
+    return Program(tracer.graph, *groups).rebuilt(drop={"mark"}), captured, reusable
+
+
+def follow(job: Job, tracer: Tracer) -> tuple[tuple[list, ...], Tensors, bool]:
+    """Trace a rehearsed job's step.
+
+    Returns the tracer's (constants, state, inputs, next state, outputs), the tensors that the step closes
+    over, and whether the fingerprint is enough to find this trace again.
+    """
+    fingerprint, recorder = job.fingerprint, Recorder(tracer)
+    assert fingerprint is not None
     with torch.inference_mode(False):
         example = job.example()
         constants, state, inputs = (
@@ -141,12 +151,10 @@ def _trace(job: Job, limit: int | None, fingerprint: Fingerprint) -> tuple[Progr
             raise CompileError(f"The step cannot be compiled: it uses {error}.") from None
         finally:
             recorder.release()
+            afterwards = notes_now(job) if fingerprint.users_own else fingerprint.notes
+    if afterwards != fingerprint.notes:
+        raise unsteady()
     next_state, outputs = tracer.read_results(*results)
     constants += [nodes for _, nodes in tracer.captured]
-
-    # Without the marks left by Jacobians, expressions on both sides of a mark can be shared.
-    program = Program(tracer.graph, constants, state, inputs, next_state, outputs).rebuilt(drop={"mark"})
-    if fingerprint.users_own and notes_now(job) != fingerprint.notes:
-        raise unsteady()
     reusable = tracer.fingerprint_is_complete and tuple(recorder.notes) == fingerprint.notes
-    return program, _as_real([t for t, _ in tracer.captured]), reusable
+    return (constants, state, inputs, next_state, outputs), as_real([t for t, _ in tracer.captured]), reusable

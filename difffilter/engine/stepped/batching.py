@@ -56,7 +56,7 @@ class _Lenient(TorchFunctionMode):
 
 
 class Mended(TorchFunctionMode):
-    """Rewrites the calls to which `vmap` gives a wrong value or gradient."""
+    """Rewrites the calls that `vmap` gets wrong, or fails on."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
@@ -78,4 +78,19 @@ def _prelu(input: Tensor, weight: Tensor) -> Tensor:
     return torch.where(input > 0, input, slopes * input)
 
 
-_MENDED: dict[str, Callable[..., Tensor]] = {"select_scatter": _select_scatter, "prelu": _prelu}
+def _conjugate(input: Tensor) -> Tensor:
+    return torch.complex(input.real, -input.imag) if input.is_complex() else input  # in place of a lazy view
+
+
+def _searchsorted(sorted_sequence: Tensor, input: Any, **options: Any) -> Tensor:
+    """Stacking puts the runs first in memory, without which torch warns of a copy."""
+    values = torch.stack([input])[0] if isinstance(input, Tensor) else input
+    return torch.searchsorted(sorted_sequence, values, **options)
+
+
+_MENDED: dict[str, Callable[..., Tensor]] = {
+    "select_scatter": _select_scatter,
+    "prelu": _prelu,
+    "conj": _conjugate,
+    "searchsorted": _searchsorted,
+}

@@ -49,12 +49,13 @@ def run(job: Job, method: Method) -> tuple[Tensors, Tensors]:
 
     # A diverged run would put 0 * NaN into every shared gradient, so a healthy run takes its place.
     if diverged.all():
-        healthy = without_gradient(results, job.tensors)
-    else:
-        healthy_state, healthy_outputs = _loop(_with_stand_in(job, diverged), method)
-        healthy = [*healthy_state, *healthy_outputs]
-    merged = [
-        torch.where(_pad_right(diverged, first.ndim), first.detach(), second)
+        results = without_gradient(results, job.tensors)
+        return results[: len(state)], results[len(state) :]
+    healthy_state, healthy_outputs = _loop(_with_stand_in(job, diverged), method)
+    healthy = [*healthy_state, *healthy_outputs]
+    merged = [  # the first pass's values, to the last bit, with the second's gradients
+        first.detach()
+        + torch.where(_pad_right(diverged, first.ndim) | ~second.isfinite(), 0, second - second.detach())
         for first, second in zip(results, healthy, strict=True)
     ]
     return merged[: len(state)], merged[len(state) :]
