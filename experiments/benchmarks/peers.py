@@ -1,15 +1,25 @@
 """Other libraries on the same work, each in the fastest form we found. They need the extra `bench`."""
 
+import os
+
 import numpy as np
 import torch
-from work import HERTZ, LOG_VALUES, P0, SCORE_FROM, X0, Call, Size, grid_runs, linear_model
+from work import HERTZ, LOG_VALUES, P0, SCORE_FROM, X0, Call, Size, dense_model, grid_runs, linear_model
+
+
+def _jax():
+    threads = str(max(4, os.cpu_count() or 1))  # with fewer, its batched solves can deadlock
+    os.environ.setdefault("NPROC", threads)
+    os.environ.setdefault("PJRT_NPROC", threads)
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
 
 
 def _dynamax_means():
     """means(log values, y) for one run."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
+    jax = _jax()
     import jax.numpy as jnp
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
@@ -149,3 +159,29 @@ def simdkalman_means(size: Size) -> Call:
     kf = simdkalman.KalmanFilter(model["F"], model["Q"], model["H"], model["R"])
     options = {"smoothed": False, "filtered": True, "covariances": False, "observations": False}
     return lambda: kf.compute(y, 0, model["x0"], model["P0"], **options).filtered.states.mean
+
+
+def dynamax_dense_gradient(size: Size) -> Call:
+    jax = _jax()
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
+    jnp, n = jax.numpy, size.states
+    A, C, logs, y = map(jnp.asarray, dense_model(size))
+
+    def likelihood(logs, y):
+        Q, R = jnp.diag(jnp.exp(logs[:n])), jnp.diag(jnp.exp(logs[n:]))
+        model = ParamsNLGSSM(
+            jnp.zeros(n),
+            jnp.eye(n),
+            lambda x: A @ (x + 0.1 * jnp.sin(x)),
+            Q,
+            lambda x: C @ (x + 0.1 * jnp.cos(x)),
+            R,
+        )
+        return extended_kalman_filter(model, y, output_fields=[]).marginal_loglik
+
+    def mean_likelihood(logs, y):
+        return likelihood(logs, y[0]) if size.runs == 1 else jax.vmap(likelihood, (None, 0))(logs, y).mean()
+
+    run = jax.jit(jax.value_and_grad(mean_likelihood))
+    return lambda: np.hstack(run(logs, y))

@@ -47,3 +47,12 @@ def linear_model(size: Size) -> tuple[dict[str, np.ndarray], np.ndarray]:
         "P0": np.eye(n),
     }
     return model, rng.normal(size=(size.runs, size.steps, m))
+
+
+def dense_model(size: Size) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A, C, the logarithms of Q's and R's diagonals, and measurements, for half as many channels as states:
+
+    f(x) = A (x + 0.1 sin x),  h(x) = C (x + 0.1 cos x),  x0 = 0,  P0 = I
+    """
+    model, y = linear_model(size)
+    return 0.9 * model["F"], model["H"], np.log(np.r_[np.diag(model["Q"]), np.diag(model["R"])]), y

@@ -1,0 +1,137 @@
+"""Routines as tables of calls of compiled loops, and running them on threads.
+
+Only the loops are machine code. Each is compiled once, for all models, so the wait hardly grows with size.
+"""
+
+import ctypes
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from difffilter.engine import disk_cache, forks
+from difffilter.engine.arrays import driver
+from difffilter.engine.arrays.calls import Target, calls_for
+from difffilter.engine.arrays.loops import Call
+from difffilter.engine.arrays.routines import Routines
+from difffilter.engine.arrays.schedule import Instruction, Transfer
+from difffilter.engine.arrays.writer import Writer
+from difffilter.engine.fused import jit, threads
+from difffilter.engine.fused.table import run_offsets
+
+_ELEMENT = {torch.float64: "double", torch.float32: "float"}
+_CYCLES_A_CALL = 20
+_CYCLES_WORTH_A_THREAD = 500_000
+_PAGE = 4096  # bytes
+
+Arrays = Mapping[tuple[str, int], Tensor]  # each (*batch or ones, rows, elements)
+
+
+class Leg(NamedTuple):
+    """One routine, repeated while the sample and the slot count up or down."""
+
+    routine: str
+    sample: int = 0
+    slot: int = 0
+    repeats: int = 1
+    direction: int = 1
+
+
+_loaded: dict[str, jit.LoadedKernel] = {}
+
+
+def _compiled(loop: Callable[..., None], variant: tuple, lanes: int, element: str) -> Callable[[int], None]:
+    key = f"{loop.__name__} {variant} {lanes} {element}"
+    with forks.LOCK:
+        if key not in _loaded:
+            object_file = disk_cache.read(key + jit.target_name())
+            if object_file is None:
+                writer = Writer(lanes, element)
+                with writer.function():
+                    loop(writer, *variant)
+                object_file = jit.compile_source(writer.module.text())
+                disk_cache.write(key + jit.target_name(), object_file)
+            _loaded[key] = jit.LoadedKernel(object_file)
+        return _loaded[key].function
+
+
+class Machine:
+    def __init__(self, routines: Routines, dtype: torch.dtype) -> None:
+        self.dtype, self.checkpoint, self.tape = dtype, routines.checkpoint, routines.tape
+        self._numbers = torch.tensor(routines.numbers, dtype=dtype, device="cpu").numpy()
+        self._bytes = math.ceil((driver.FRAME_BYTES + routines.memory * dtype.itemsize) / _PAGE + 1) * _PAGE
+        registers = 32 if jit.vector_bytes() == 64 else 16
+        self._target = Target(jit.vector_bytes() // dtype.itemsize, registers, routines.memory)
+        self._arrays: dict[tuple[str, int], int] = {}  # the place of each in the table
+        self._tables: list[np.ndarray] = []  # that calls point to
+        self._calls, self._cycles = {}, {}
+        for name, routine in routines.by_name.items():
+            calls = [call for instruction in routine for call in self._calls_for(instruction)]
+            self._calls[name] = np.array([self._encoded(call) for call in calls], dtype=np.int64)
+            self._cycles[name] = len(calls) * _CYCLES_A_CALL + sum(map(_cycles, routine))
+        self._driver = _compiled(driver.driver, (), 1, _ELEMENT[dtype])
+        self._function = threads.NativeFunction(self._driver)
+
+    def _calls_for(self, instruction: Instruction | Transfer) -> list[Call]:
+        if isinstance(instruction, Instruction):
+            return list(calls_for(instruction, self._target))
+        way, array, place, count, row = instruction
+        descriptor = driver.HEADER + driver.DESCRIPTOR * self._arrays.setdefault(array, len(self._arrays))
+        owner = driver.FRAME["thread" if array[0] == "tape" else "run"]
+        return [Call(driver.transfer, (way,), (place, count, descriptor, owner, driver.FRAME[row]))]
+
+    def _encoded(self, call: Call) -> list[int]:
+        function = _compiled(call.loop, call.variant, call.lanes or self._target.lanes, _ELEMENT[self.dtype])
+        entries = [ctypes.cast(function, ctypes.c_void_p).value or 0]  # type: ignore[arg-type]
+        for argument in call.arguments:
+            if isinstance(argument, np.ndarray):
+                self._tables.append(np.ascontiguousarray(argument, dtype=np.int32))
+                argument = self._tables[-1].ctypes.data
+            entries.append(argument)
+        return entries + [0] * (driver.CALL - len(entries))
+
+    def run(self, itinerary: Sequence[Leg], arrays: Arrays, batch: tuple[int, ...], slots: int = 0) -> None:
+        """Take each run through the itinerary. A thread's tape has `slots` rows."""
+        runs, cycles = math.prod(batch), sum(self._cycles[leg.routine] * leg.repeats for leg in itinerary)
+        count = max(1, min(torch.get_num_threads(), runs, runs * cycles // _CYCLES_WORTH_A_THREAD))
+        table, in_use = self.table(itinerary, arrays, batch, count, slots)
+        self._function.run(table, count, math.ceil(runs / count) * cycles, in_use)
+
+    def table(
+        self, itinerary: Sequence[Leg], arrays: Arrays, batch: tuple[int, ...], count: int, slots: int = 0
+    ) -> tuple[np.ndarray, object]:
+        """The driver's argument for `count` threads, and what must live for as long as it is used."""
+        memory = _aligned(count, self._bytes)
+        memory[:, driver.FRAME_BYTES :].view(self._numbers.dtype)[:, : len(self._numbers)] = self._numbers
+        tape = torch.from_numpy(_aligned(count, slots * self.tape * self.dtype.itemsize or 64)).view(
+            self.dtype
+        )
+        places = {name: (calls.ctypes.data, len(calls)) for name, calls in self._calls.items()}
+        legs = np.array([(*places[leg.routine], *leg[1:]) for leg in itinerary], dtype=np.int64)
+        entries = [0, 0, math.prod(batch), 0, memory.ctypes.data + driver.FRAME_BYTES, self._bytes]
+        entries += [legs.ctypes.data, len(legs)]
+        in_use: list[object] = [self, memory, tape, legs, arrays]
+        for name in self._arrays:
+            array = tape.view(count, slots, self.tape) if name[0] == "tape" else arrays[name]
+            in_use.append(offsets := run_offsets(array, (count,) if name[0] == "tape" else batch))
+            strides = [stride * array.element_size() for stride in array.stride()[-2:]]
+            entries += [array.data_ptr(), offsets.ctypes.data, *strides]
+        return np.array(entries, dtype=np.int64), in_use
+
+
+def _cycles(instruction: Instruction | Transfer) -> int:
+    """Roughly, to choose the number of threads."""
+    if isinstance(instruction, Transfer):
+        return instruction.count // 4
+    size = instruction.result.rows * instruction.result.columns
+    return size * instruction.operands[0].columns // 8 if instruction.kind == "product" else size // 2
+
+
+def _aligned(rows: int, row_bytes: int) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    block = np.zeros(rows * row_bytes + 64, dtype=np.uint8)
+    start = -block.ctypes.data % 64
+    return block[start : start + rows * row_bytes].reshape(rows, row_bytes)
