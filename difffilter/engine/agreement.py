@@ -25,6 +25,16 @@ _ROUNDING = 100  # in units of the dtype's epsilon
 _MARGIN = 30  # times what a rounding error in the arguments does to eager
 
 
+class Route(NamedTuple):
+    """One back end's way of running one step."""
+
+    backend: str
+    run: Run
+    preview: Run  # the same numbers, if possible without the wait for a compiler
+    variant: str = ""  # tells apart the ways of one back end
+    quick: Callable[[], bool] = lambda: True  # whether the preview is quick enough for the automatic check
+
+
 class Difference(NamedTuple):
     """The largest difference in one result, or in the gradient by one tensor."""
 

@@ -2,36 +2,23 @@
 
 import dataclasses
 import functools
-import logging
 import warnings
-from typing import NamedTuple
 
 import torch
 
 from difffilter import _torch_private as private
-from difffilter.engine import agreement, disk_cache, eager, unequal
-from difffilter.engine.agreement import Run
+from difffilter.engine import eager, unequal
+from difffilter.engine.agreement import Route, Run
+from difffilter.engine.arrays.choice import MOST_UNROLLED, best_program
+from difffilter.engine.arrays.program import ArrayProgram
 from difffilter.engine.job import EagerOnly, Job, Tensors, under_transforms, unshared
 from difffilter.engine.scalar import interpreter
 from difffilter.engine.scalar.graph import GraphTooLarge
 from difffilter.engine.scalar.program import program_for
 from difffilter.engine.scalar.rehearsal import notes_now, rehearsed
 from difffilter.engine.stepped import loop
+from difffilter.engine.verdicts import CHECKED_OPERATIONS, mismatch_of
 from difffilter.errors import CompileError, DifffilterWarning
-
-_log = logging.getLogger("difffilter")
-
-# The automatic check stays under half a second: it makes these hops, or as many as eager makes in this time.
-CHECKED_HOPS, CHECK_EAGER_SECONDS = 4, 0.06
-CHECKED_OPERATIONS = 10_000  # past this, interpreting a scalar program takes too long
-
-
-class Route(NamedTuple):
-    backend: str
-    run: Run
-    variant: str = ""  # tells apart the ways in which one back end runs one step
-    preview: Run | None = None  # the same numbers, without the wait for a compiler
-    quick: bool = True  # whether the preview is quick enough for the automatic check
 
 
 def _of_any_lengths(run: Run) -> Run:
@@ -47,25 +34,30 @@ def _of_any_lengths(run: Run) -> Run:
     return in_pieces
 
 
-EAGER = Route("eager", _of_any_lengths(eager.run))
+EAGER = Route("eager", _of_any_lengths(eager.run), eager.run)
 
 
-def run(job: Job, backend: str, limit: int | None) -> tuple[Tensors, Tensors]:
-    """`limit` is the most scalar operations worth compiling."""
-    job, route = choose(job, backend, limit)
+def run(job: Job, backend: str) -> tuple[Tensors, Tensors]:
+    job, route = choose(job, backend)
     try:
+        if route.backend == "fused" and backend == "auto":
+            try:
+                return route.run(job)
+            except CompileError as error:  # a GPU's driver may refuse a kernel as late as this
+                _warn_of_torch(error)
+                route = _stepped(job, backend, checked=True)
         return route.run(job)
     except EagerOnly as error:
         return _fall_back_to_eager(error, backend).run(job)
 
 
-def choose(job: Job, backend: str, limit: int | None, checked: bool = True) -> tuple[Job, Route]:
+def choose(job: Job, backend: str, checked: bool = True) -> tuple[Job, Route]:
     """The job as the route needs it, and the route. Unless `checked`, the automatic check is left out."""
     if backend == "eager" or _lacks_private_names():
         return job, EAGER
     try:
         job = job if under_transforms() else _with_own_memory(rehearsed(job))
-        compiled = _compiled(job, backend, limit, checked) if backend in ("auto", "fused") else None
+        compiled = _compiled(job, backend, checked) if backend in ("auto", "fused") else None
         return job, compiled or _stepped(job, backend, checked)
     except EagerOnly as error:
         return job, _fall_back_to_eager(error, backend)
@@ -80,15 +72,15 @@ def is_users_own(job: Job) -> bool:
     return fingerprint is not None and fingerprint.users_own
 
 
-def _compiled(job: Job, backend: str, limit: int | None, checked: bool) -> Route | None:
+def _compiled(job: Job, backend: str, checked: bool) -> Route | None:
     """None if the job is left to the torch back end."""
     if obstacle := _obstacle_to_fusing(job):
         if backend == "fused":
             raise CompileError(f'The fused back end does not run {obstacle}. Use backend="torch".')
         return None
     try:
-        route = _fused(job, limit)
-        if checked and (mismatch := _mismatch(job, route)):
+        route = _fused(job, backend)
+        if checked and (mismatch := mismatch_of(job, route)):
             raise CompileError(f"The step cannot be compiled: {mismatch}.")
         return route
     except GraphTooLarge:
@@ -96,23 +88,31 @@ def _compiled(job: Job, backend: str, limit: int | None, checked: bool) -> Route
     except CompileError as error:
         if backend == "fused" or isinstance(error, EagerOnly):
             raise
-        if not getattr(error, "reported", False):  # the tracer raises one error object for one step
-            error.reported = True  # type: ignore[attr-defined]
-            warnings.warn(f"{error} It runs on the slower torch back end.", DifffilterWarning, stacklevel=2)
+        _warn_of_torch(error)
         return None
 
 
-def _fused(job: Job, limit: int | None) -> Route:
-    from difffilter.engine.fused import runner  # loads LLVM, which the torch back end does without
+def _fused(job: Job, backend: str) -> Route:
+    # These are imported late, as they load LLVM, which the other back ends do without.
+    from difffilter.engine.arrays import runner as whole_arrays
+    from difffilter.engine.fused import runner as unrolled
+    from difffilter.engine.fused.cpu import CPU
 
-    program, captured = program_for(job, limit)
+    device, processor = job.inputs[0].device, CPU
+    if device.type == "cpu":
+        program, captured = best_program(job, at_any_cost=backend == "fused")
+    else:
+        from difffilter.engine.cuda import self_check
+
+        program, captured = program_for(job, MOST_UNROLLED if backend == "auto" else None)
+        processor = self_check.gpu_for(device.index, checked=backend == "auto")
+    if isinstance(program, ArrayProgram):
+        run = _of_any_lengths(functools.partial(whole_arrays.run, program=program, captured=captured))
+        return Route("fused", run, run, "whole arrays", lambda: False)
+    run = functools.partial(unrolled.run_program, program=program, captured=captured, processor=processor)
+    interpreted = functools.partial(interpreter.run, program=program, captured=captured)
     return Route(
-        "fused",
-        lambda job: runner.run_program(job, program, captured),
-        preview=(lambda job: interpreter.run(job, program, captured))
-        if interpreter.supports(program)
-        else None,
-        quick=len(program.graph.nodes) <= CHECKED_OPERATIONS,
+        "fused", run, interpreted, "unrolled", lambda: interpreter.size(program) <= CHECKED_OPERATIONS
     )
 
 
@@ -128,11 +128,17 @@ def _stepped(job: Job, backend: str, checked: bool) -> Route:
 
     plain = method._replace(compiled=False)
     route = Route(
-        "torch-compile" if method.compiled else "torch", run, str(plain), lambda job: run(job, plain)
+        "torch-compile" if method.compiled else "torch", run, lambda job: run(job, plain), str(plain)
     )
-    if checked and (mismatch := _mismatch(job, route)):
+    if checked and (mismatch := mismatch_of(job, route)):
         raise EagerOnly(mismatch)
     return route
+
+
+def _warn_of_torch(error: CompileError) -> None:
+    if not getattr(error, "reported", False):  # the tracer raises one error object for one step
+        error.reported = True  # type: ignore[attr-defined]
+        warnings.warn(f"{error} It runs on the slower torch back end.", DifffilterWarning, stacklevel=2)
 
 
 def _fall_back_to_eager(error: EagerOnly, backend: str) -> Route:
@@ -144,7 +150,7 @@ def _fall_back_to_eager(error: EagerOnly, backend: str) -> Route:
 
 def _obstacle_to_fusing(job: Job) -> str | None:
     tensor = job.inputs[0]
-    if tensor.device.type != "cpu":
+    if tensor.device.type not in ("cpu", "cuda") or (tensor.is_cuda and torch.version.hip):
         return f"on the {tensor.device.type} device"
     if tensor.dtype not in (torch.float32, torch.float64):
         return f"in {tensor.dtype}"
@@ -180,50 +186,3 @@ def _lacks_private_names() -> bool:
 @functools.cache
 def _warn_once(message: str) -> None:
     warnings.warn(message, DifffilterWarning, stacklevel=2)
-
-
-_verdicts: dict[tuple, str] = {}
-_REMEMBERED_VERDICTS = 256
-
-
-def _mismatch(job: Job, route: Route) -> str:
-    """How the route departs from eager on a user's own step, or "". The answer is kept, also on disk."""
-    fingerprint = job.fingerprint
-    if fingerprint is None or not fingerprint.users_own or job.inputs[0].is_meta:
-        return ""
-    tuned = tuple(tensor.requires_grad for tensor in fingerprint.captured)
-    key = (route.backend, route.variant, job.inputs[0].device.type, tuned, fingerprint.key)
-    if (verdict := _verdicts.get(key)) is None:
-        disk_key = f"verdict {torch.__version__} {key}"
-        if (stored := disk_cache.read(disk_key)) is not None:
-            verdict = stored.decode()
-        elif (verdict := _check(job, route)) is not None:
-            disk_cache.write(disk_key, verdict.encode())
-        if len(_verdicts) >= _REMEMBERED_VERDICTS:
-            _verdicts.clear()
-        _verdicts[key] = verdict = verdict or ""
-    return verdict
-
-
-def _check(job: Job, route: Route) -> str | None:
-    """None if this job could not tell, though another may."""
-    if route.preview is None or not route.quick:
-        _log.info("The step is too large for the automatic check against eager")
-        return ""
-    try:
-        hops = agreement.hops_of(job, CHECKED_HOPS, CHECK_EAGER_SECONDS)
-    except RuntimeError:  # autograd forbids some changes in place that a trace can follow
-        hops = None
-    if hops is None:
-        _log.info("The automatic check is left out, as eager is too slow on this step, or fails on it")
-        return None
-    try:
-        found = agreement.differences(hops, route.preview)
-    except EagerOnly:
-        raise
-    except RuntimeError as error:
-        return EagerOnly.from_failure(error).construct
-    if not found:
-        return ""
-    what = "gradients" if found[0].gradient else "values"
-    return f"its {what} on the {route.backend} back end differ from eager's (difffilter.check says where)"

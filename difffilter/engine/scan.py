@@ -14,11 +14,6 @@ from difffilter.errors import InputError, unknown_name
 
 BACKENDS = ("auto", "fused", "torch", "torch-compile", "eager")
 
-# The most scalar operations in a step that `auto` compiles. A large job repays a longer wait.
-AUTO_OPERATION_LIMIT, LARGE_JOB_OPERATION_LIMIT = 60_000, 200_000
-LARGE_JOB = 250_000  # run-steps
-TORCH_LEAST_RUNS = 64  # fewer runs take the torch back end hardly less time
-
 Tree = Any  # tensors in nested dicts, lists and tuples
 Step = Callable[[Tree, Tree, Tree], tuple[Tree, Tree]]
 
@@ -54,7 +49,7 @@ def scan(
         if job.runs == 0 or job.steps == 0:
             final_state, outputs = _run_nothing(job)
         else:
-            final_state, outputs = routes.run(job, backend, operation_limit(job, backend))
+            final_state, outputs = routes.run(job, backend)
     return Scanned(
         pytree.tree_unflatten(final_state, flat.state_layout),
         pytree.tree_unflatten(outputs, flat.output_layout),
@@ -123,14 +118,6 @@ def broadcast_batch(shapes: list[torch.Size]) -> tuple[int, ...]:
             "the state must match or be 1; give candidates an axis of their own, as in Q[:, None]."
         )
     return tuple(axis.pop() if axis else 1 for axis in sizes)
-
-
-def operation_limit(job: Job, backend: str) -> int | None:
-    if backend != "auto":
-        return None
-    steps = job.steps if job.lengths is None else job.lengths.mean()
-    large = max(job.runs, TORCH_LEAST_RUNS) * steps >= LARGE_JOB
-    return LARGE_JOB_OPERATION_LIMIT if large else AUTO_OPERATION_LIMIT
 
 
 def _run_nothing(job: Job) -> tuple[Tensors, Tensors]:

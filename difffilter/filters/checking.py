@@ -12,7 +12,7 @@ from difffilter import _trees as pytree
 from difffilter.engine import agreement, routes
 from difffilter.engine.digest import bytes_of, step_digest
 from difffilter.engine.job import EagerOnly, Job, own_dtype
-from difffilter.engine.scan import BACKENDS, Flattened, operation_limit
+from difffilter.engine.scan import BACKENDS, Flattened
 from difffilter.errors import DifffilterWarning, InputError, unknown_name
 from difffilter.filters.base import Filter, data_series, step_on
 from difffilter.filters.plan import Plan, Sample, State
@@ -132,7 +132,7 @@ def _compare(subject: _Subject, backend: str, compiling: bool) -> Agreement:
     with own_dtype(job.inputs[0].device):
         if not compiling and not routes.is_users_own(job):
             return Agreement(backend, 0, ())
-        job, route = routes.choose(job, backend, operation_limit(job, backend), checked=False)
+        job, route = routes.choose(job, backend, checked=False)
         if route is routes.EAGER:
             return Agreement("eager", 0, ())
         try:
@@ -147,7 +147,7 @@ def _compare(subject: _Subject, backend: str, compiling: bool) -> Agreement:
             warnings.warn(f"The model could not be checked. {error}", DifffilterWarning, stacklevel=2)
             return Agreement(route.backend, 0, ())
         try:
-            found = agreement.differences(hops, route.run if compiling else route.preview or route.run)
+            found = agreement.differences(hops, route.run if compiling else route.preview)
         except EagerOnly:
             return Agreement("eager", 0, ())
     return Agreement(route.backend, hops.runs * hops.steps, tuple(map(subject.describe, found)))

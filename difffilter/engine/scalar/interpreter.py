@@ -10,7 +10,7 @@ from torch import Tensor
 
 from difffilter.engine.job import Job, Tensors
 from difffilter.engine.scalar import derivatives, graph
-from difffilter.engine.scalar.graph import Node, Varies, needed
+from difffilter.engine.scalar.graph import Graph, Node, Varies, needed
 from difffilter.engine.scalar.program import Program, flat
 
 _FUNCTIONS = {
@@ -21,8 +21,9 @@ _FUNCTIONS = {
 }
 
 
-def supports(program: Program) -> bool:
-    return all(node.op in _FUNCTIONS or not node.args for node in program.graph.nodes)
+def size(program: Program) -> int:
+    """The operations that `run` evaluates for one sample."""
+    return sum(2 * len(node.args[0].args) if node.op == "lookup" else 1 for node in program.graph.nodes)
 
 
 def run(job: Job, program: Program, captured: Tensors) -> tuple[Tensors, Tensors]:
@@ -42,13 +43,32 @@ def run(job: Job, program: Program, captured: Tensors) -> tuple[Tensors, Tensors
 
 class _Step:
     def __init__(self, program: Program) -> None:
-        program = program.rebuilt()  # the adjoint adds nodes to the graph
-        self.arguments = flat(program.constants + program.state + program.inputs)
-        self.results = flat(program.next_state + program.outputs)
-        self.seeds = [program.graph.input(Varies.BY_STEP) for _ in self.results]
+        own, arguments = Graph(), flat(program.constants + program.state + program.inputs)
+        new = {
+            node: own.input(node.varies) for node in arguments
+        }  # the adjoint adds nodes, so work on a copy
+        results = flat(program.next_state + program.outputs)
+        for node in needed(results, new):
+            if node.value is not None:
+                new[node] = own.constant(node.value)
+            elif node.op == "lookup":
+                new[node] = _chosen([new[entry] for entry in node.args[0].args], new[node.args[1]])
+            elif node.args and node.op != "table":
+                new[node] = own.apply(node.op, *[new[arg] for arg in node.args])
+        self.arguments, self.results = [new[node] for node in arguments], [new[node] for node in results]
+        self.seeds = [own.input(Varies.BY_STEP) for _ in self.results]
         active = derivatives.influenced_by(self.arguments, needed(self.results))
         found = derivatives.adjoints(list(zip(self.results, self.seeds, strict=True)), active)
-        self.adjoints = [found.get(node, program.graph.zero) for node in self.arguments]
+        self.adjoints = [found.get(node, own.zero) for node in self.arguments]
+
+
+def _chosen(entries: list[Node], index: Node, first: int = 0) -> Node:
+    """A lookup, as a tree of selects."""
+    half = len(entries) // 2
+    if not half:
+        return entries[0]
+    lower, upper = _chosen(entries[:half], index, first), _chosen(entries[half:], index, first + half)
+    return (index >= first + half).select(upper, lower)
 
 
 class _Evaluated(torch.autograd.Function):

@@ -114,7 +114,7 @@ def program_for(job: Job, limit: int | None = None) -> tuple[Program, Tensors]:
 
 
 def as_real(tensors: Tensors) -> Tensors:
-    return [torch.viewas_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
+    return [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
 
 
 def _remember(key: tuple, outcome: Program | CompileError) -> None:
