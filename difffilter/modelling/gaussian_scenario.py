@@ -10,11 +10,13 @@ from difffilter.errors import InputError
 from difffilter.filters.angles import wrap
 from difffilter.filters.base import input_series
 from difffilter.filters.covariance_forms import semidefinite_root
+from difffilter.filters.diffuse import Diffuse
 from difffilter.filters.extended import ExtendedKalmanFilter
-from difffilter.filters.gaussian import call_model
 from difffilter.filters.kalman import KalmanFilter
 from difffilter.filters.plan import Outputs, Plan, Sample, State
+from difffilter.filters.state_spaces import state_space
 from difffilter.filters.unscented import UnscentedKalmanFilter
+from difffilter.filters.values import is_function
 from difffilter.modelling.drawing import sample_count, standard_normal
 from difffilter.modelling.runs import Runs
 
@@ -28,20 +30,33 @@ class GaussianModel:
                 f"The model is a {type(flt).__name__}; expected a Kalman, extended or unscented filter that "
                 "holds the true Q, R, x0 and P0."
             )
+        if isinstance(flt.P0, Diffuse) or is_function(flt.x0):
+            raise InputError(
+                "The model's start is diffuse or depends on y, so it is no distribution of the true state. "
+                "Give the model a plain x0 and P0."
+            )
         self.filter: Any = flt
 
     def f(self, x: Tensor, u: Tensor | None) -> Tensor:
         return self.filter._transition(x, u)
 
     def h(self, x: Tensor, u: Tensor | None) -> Tensor:
-        flt = self.filter
-        return flt.H @ x if isinstance(flt, KalmanFilter) else call_model("h", flt.h, None, x, u)
+        return self.filter._measurement(x, u)
 
     def Q(self, x: Tensor, u: Tensor | None) -> Tensor:
         return self.filter._form.covariance(self.filter._process_noise(x, u))
 
     def R(self, x: Tensor, u: Tensor | None) -> Tensor:
         return self.filter._measurement_noise(x, self.h(x, u), u)
+
+    def noise_roots(self, x: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
+        """A, B and C in v = A a, w = B a + C b, for unit noises a and b. B is None if it would be zero."""
+        R, Q, cross = self.R(x, u), self.Q(x, u), self.filter.cross_covariance
+        if cross is None:
+            return semidefinite_root(R), None, semidefinite_root(Q)
+        m = len(R)
+        root = semidefinite_root(torch.cat([torch.cat([R, cross.mT], dim=1), torch.cat([cross, Q], dim=1)]))
+        return root[:m, :m], root[m:, :m], root[m:, m:]
 
 
 class GaussianScenario:
@@ -61,22 +76,29 @@ class GaussianScenario:
         self, runs: int, rng: np.random.Generator, process_noise: float = 1.0, measurement_noise: float = 1.0
     ) -> Runs:
         model, flt = self.model, self.model.filter
-        n, u = flt.state_size, self._inputs.get("u")
-        m = flt.measurement_size or len(model.h(torch.ones(n).double(), None if u is None else u[0]))
+        space, u = state_space(flt), self._inputs.get("u")
+        k = space.error_size(flt.state_size)
+        any_state = torch.ones(flt.state_size, dtype=torch.float64)
+        m = flt.measurement_size or len(model.h(any_state, None if u is None else u[0]))
+
+        def initial_state() -> State:
+            root = semidefinite_root(flt.P0)
+            return {"mean": flt.x0, "shift": root.new_zeros(k), "root": root}
 
         def step(state: State, sample: Sample) -> tuple[State, Outputs]:
-            u, (w, v) = sample.get("u"), sample["noise"].split([n, m])
-            # The first w draws x[0], and each later one is the noise of the step that led to its sample.
-            x = wrap(state["mean"] + state["root"] @ w, flt.state_angles)
-            y = wrap(model.h(x, u) + semidefinite_root(model.R(x, u)) @ v, flt.measurement_angles)
-            return {"mean": model.f(x, u), "root": semidefinite_root(model.Q(x, u))}, {"truth": x, "y": y}
+            u, (b, a) = sample.get("u"), sample["noise"].split([k, m])
+            # The first b draws x[0], and each later one is the noise of the step that led to its sample.
+            x = space.canonical(space.plus(state["mean"], state["shift"] + state["root"] @ b))
+            A, B, C = model.noise_roots(x, u)
+            process, measurement = sample["scales"]
+            y = wrap(model.h(x, u) + A @ (measurement * a), flt.measurement_angles)
+            shift = torch.zeros_like(b) if B is None else B @ (process * a)
+            return {"mean": model.f(x, u), "shift": shift, "root": process * C}, {"truth": x, "y": y}
 
-        noise = standard_normal(rng, runs, self.steps, n + m)
-        noise[:, 1:, :n] *= process_noise
-        noise[..., n:] *= measurement_noise
+        noise = standard_normal(rng, runs, self.steps, k + m)
+        scales = noise.new_tensor([process_noise, measurement_noise]).expand(self.steps, 2)
         with torch.no_grad():
-            series = {"noise": noise, **self._inputs}
-            plan = Plan(flt, series, lambda: {"mean": flt.x0, "root": semidefinite_root(flt.P0)})
+            plan = Plan(flt, {"noise": noise, "scales": scales, **self._inputs}, initial_state)
             drawn = plan.scan(step, "auto")
         if drawn.diverged.any():
             raise InputError("The simulated state grows without limit. Check f, or take fewer steps.")
