@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from difffilter.export import export_c as export_c
     from difffilter.filters.base import Filter as Filter
     from difffilter.filters.cascade import Cascade as Cascade
+    from difffilter.filters.checking import Agreement as Agreement
+    from difffilter.filters.checking import check as check
     from difffilter.filters.differential_algebraic import DAEKalmanFilter as DAEKalmanFilter
     from difffilter.filters.diffuse import Diffuse as Diffuse
     from difffilter.filters.epll import EPLL as EPLL
@@ -89,6 +91,8 @@ _HOMES = {
     "Diffuse": "filters.diffuse",
     "SensorGates": "filters.gates",
     "SteadyState": "filters.steady_state",
+    "check": "filters.checking",
+    "Agreement": "filters.checking",
     "Flicker": "flickermeter",
     "measure_flicker": "flickermeter",
     "Bounded": "parameters",

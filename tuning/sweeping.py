@@ -57,7 +57,8 @@ def sweep(
         problems = list({batch.filter: batch.problem for batch in batches}.values())
         settings = {**first.settings(), "vary": grid.axes, "filters": list(chosen)}
         settings |= {"runs": batches[-1].runs, "seed": seed}
-        with open_pool(workers, scheduler) as pool, folder.journal(settings, problems) as journal:
+        variants = list(dict.fromkeys(batch.problem for batch in batches if batch.problem not in problems))
+        with open_pool(workers, scheduler) as pool, folder.journal(settings, problems, variants) as journal:
             found = evaluate_batches(batches, pool, journal, bar)
             rows = [
                 Point(name, values, found[name, i]) for name in chosen for i, values in enumerate(grid.points)

@@ -48,7 +48,9 @@ class Folder:
         return earlier
 
     @contextmanager
-    def journal(self, settings: dict[str, Any], problems: Sequence[Problem]) -> Iterator[Journal]:
+    def journal(
+        self, settings: dict[str, Any], problems: Sequence[Problem], others: Sequence[Problem] = ()
+    ) -> Iterator[Journal]:
         """Earlier results stay until the block succeeds. Then those that it did not replace are removed."""
         if self.path is None:
             yield Journal()
@@ -57,7 +59,7 @@ class Folder:
             "the starting values": [problem.space.natural(problem.space.start) for problem in problems],
             "the bounds": [[problem.space.lower, problem.space.upper] for problem in problems],
         }
-        digests = digests_of(problems)
+        digests = digests_of(problems, others)
         with _locked(self.path):
             earlier = self._earlier_results(self.path)  # again, as another job may have come and gone
             journal = Journal(self.path / JOURNAL, settings, self._resume, digests)

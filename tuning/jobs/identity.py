@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from difffilter import Runs
+from difffilter._lab import model_digest
 from tuning.data.sources import TEST
 from tuning.objective.problem import Problem
 
@@ -15,12 +16,18 @@ PROBE_RUNS = 8
 PROBE_DISTANCE = 0.3  # from the start, in each coordinate's usual stride
 
 
-def digests_of(problems: Sequence[Problem]) -> dict[str, Any]:
-    """Each under the words by which a refusal names it."""
+def digests_of(problems: Sequence[Problem], others: Sequence[Problem] = ()) -> dict[str, Any]:
+    """Each under the words by which a refusal names it. `others` are `problems` on other runs."""
     return {
-        "the data or the simulator": [_digest(problem.source.defining_runs()) for problem in problems],
-        "the model or the loss": [_probe(problem) for problem in problems],
+        "the data or the simulator": [_digest(p.source.defining_runs()) for p in (*problems, *others)],
+        "the model": [_model_digest(problem) for problem in problems],
+        "the loss": [_probe(problem) for problem in problems],
     }
+
+
+def _model_digest(problem: Problem) -> str:
+    runs = problem.source.defining_runs()  # all of a log, as the filter may hold a value for each run
+    return model_digest(problem.filter, runs.y.double(), None if runs.u is None else runs.u.double())
 
 
 def _digest(runs: Runs) -> str:

@@ -149,7 +149,7 @@ def test_an_edit_to_a_term_that_starts_at_zero_is_refused(tmp_path):
 
     first = sweep(1.0)
     assert sweep(1.0, resume=True).points == first.points
-    with pytest.raises(df.InputError, match="the model or the loss changed"):
+    with pytest.raises(df.InputError, match="the model changed"):
         sweep(0.1, resume=True)
 
 
@@ -196,3 +196,20 @@ def test_a_journal_of_version_1_is_not_believed_of_other_runs(tmp_path, name):
     with pytest.warns(df.DifffilterWarning, match="computed again"):
         resumed = RELEASED_JOBS[name](system, out=tmp_path, resume=True)
     assert resumed == RELEASED_JOBS[name](system)
+
+
+def test_an_edit_to_the_loss_or_to_the_simulator_at_one_point_is_refused(tmp_path):
+    def sweep(power, loud, **arguments):
+        def simulate(runs, rng, noise=1.0):
+            return cart.simulate(runs, rng, loud if noise == 2 else noise)
+
+        def loss(out, run):
+            return (out.mean - run.truth).abs().pow(power).mean()
+
+        system = dataclasses.replace(cart.system, scenarios={"calm": simulate})
+        tuning.sweep(system, {"noise": [1, 2, 3]}, loss=loss, runs=4, out=tmp_path, **arguments)
+
+    sweep(2, 2.0)
+    for edit, message in (((3, 2.0), "the loss changed"), ((2, 2.5), "the simulator changed")):
+        with pytest.raises(df.InputError, match=message):
+            sweep(*edit, resume=True)
