@@ -31,9 +31,7 @@ def operands(lengths, gains):
 
 def together(step, lengths, gain, x, u):
     state = [x, x.new_ones(1, 1), x.new_zeros(1, 1)]
-    job = Job(step, [gain], state, [u], (len(gain), len(lengths)))
-    object.__setattr__(job, "lengths", lengths)
-    return runner.run(job, None)
+    return runner.run(Job(step, [gain], state, [u], (len(gain), len(lengths)), lengths), None)
 
 
 def one_by_one(step, lengths, gain, x, u):

@@ -19,12 +19,13 @@ SPECIAL += [1e-323, 0.5, -0.5, 2.0, -2.0, 3.0, -3.0, -1e308, 710.4, 711.0, 2.0**
 SPECIAL += [6381956970095103 * 2.0**797]  # the double nearest to a multiple of pi / 2
 
 
-def fused(*columns):
-    def step(constants, state, x):
-        a, b = x.unbind()
-        unary = {name: getattr(a, name)() for name in (*NAMES, "erf", "erfc")}
-        return state, unary | {name: getattr(a, name)(b) for name in BINARY}
+def step(constants, state, x):
+    a, b = x.unbind()
+    unary = {name: getattr(a, name)() for name in (*NAMES, "erf", "erfc")}
+    return state, unary | {name: getattr(a, name)(b) for name in BINARY}
 
+
+def fused(*columns):
     x = torch.from_numpy(np.stack(columns, axis=-1))[:, None]
     outputs = scan(step, (), x.new_zeros(1), x, batch_axes=1, backend="fused").outputs
     return {name: values[:, 0].numpy() for name, values in outputs.items()}

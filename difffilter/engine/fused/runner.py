@@ -42,7 +42,7 @@ def run_program(
     dtype, ones = job.inputs[0].dtype, (1,) * len(job.batch)
     captured = [tensor.to(processor.device, dtype).reshape(ones + tensor.shape) for tensor in captured]
     tensors = [*job.constants, *captured, *job.state, *job.inputs]
-    layout = Layout(processor, job.batch, job.steps, dtype, getattr(job, "lengths", None))
+    layout = Layout(processor, job.batch, job.steps, dtype, job.lengths)
     results = FusedScan.apply(_Call(program, layout, tensors), *tensors)
     return results[: len(job.state)], results[len(job.state) :]
 
