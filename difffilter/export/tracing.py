@@ -78,9 +78,9 @@ def traced(
         raise CompileError(f"{error} Only a step that the fused back end runs can be exported.") from None
     try:
         first = program(start, lambda: {"unused": torch.zeros(())}, sizes) if start_functions(flt) else None
-    except CompileError as error:
+    except (CompileError, InputError) as error:
         raise CompileError(
-            f"The function x0 cannot be exported; write it in torch, as a step is. {error}"
+            f"The function x0 cannot be exported; it is traced as a step is. {error}"
         ) from None
     return Code(each_sample, first, sizes, names, variable_dt)
 

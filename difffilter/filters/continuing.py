@@ -65,10 +65,10 @@ def last_step_again(state: State, data: Data) -> tuple[State, Data]:
             "has seen. Count the time of both calls from the same moment."
         )
     sample = dict(zip(sizes, state[LAST_SAMPLE][..., None, :].split(list(sizes.values()), -1), strict=True))
-    return _state_before(state), Data(sample | {TIME_STEP: step[..., None, None]})
+    return state_before(state), Data(sample | {TIME_STEP: step[..., None, None]})
 
 
-def _state_before(state: State) -> State:
+def state_before(state: State) -> State:
     before, after = state[LAST_STATES].chunk(2, dim=-1)
     axes = before.ndim - 1
     leaves, layout = pytree.tree_flatten(own_entries(state))

@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from difffilter import _trees as pytree
 from difffilter._binding import bind, bound
+from difffilter.engine.job import own_dtype
 from difffilter.engine.scan import Scanned, broadcast_batch, scan
 from difffilter.errors import InputError
 from difffilter.filters import continuing, start
 from difffilter.filters.clock import TIME_STEP, clocked, stepping
 from difffilter.filters.continuing import POSITION
 from difffilter.filters.data import Data
-from difffilter.filters.lengths import scan_unequal
 from difffilter.filters.result import with_fault_entries
 from difffilter.filters.values import Held, held_values
 
@@ -63,9 +63,10 @@ class Plan:
     ) -> None:
         self._module, self.data = module, data if isinstance(data, Data) else Data(data)
         series, self.lengths = self.data.series, self.data.lengths
-        held = [_of_chosen_runs(value) for value in held_values(module)]
         first = next(iter(series.values()))
         self.steps, self.device = first.shape[-2], first.device
+        with own_dtype(self.device):
+            held = [_of_chosen_runs(value) for value in held_values(module)]
         # As in torch, a plain number such as dt=0.1 takes the dtype of the rest. So do the real steps.
         tensors = [tensor for name, tensor in series.items() if name != TIME_STEP]
         tensors += [*(v.tensor for v in held if v.tensor.ndim), *module.parameters()]
@@ -120,10 +121,8 @@ class Plan:
 
         inputs = pytree.tree_map(flipped, self.inputs) if backwards else self.inputs
         operands = (self.bound_step(step), self.constants, self.state, inputs)
-        if lengths is None:
-            result = scan(*operands, batch_axes=axes, backend=backend)
-        else:
-            result = scan_unequal(*operands, lengths, axes, backend)
+        counts = None if lengths is None else lengths.counts
+        result = scan(*operands, batch_axes=axes, backend=backend, lengths=counts)
         return result._replace(outputs=pytree.tree_map(flipped, result.outputs)) if backwards else result
 
     def scan_summing(
@@ -253,7 +252,8 @@ class Plan:
             with bind(dict(zip(values, own, strict=True))):
                 return function()
 
-        return over(for_one_run, tensors, axes), axes
+        with own_dtype(self.device):
+            return over(for_one_run, tensors, axes), axes
 
 
 def _checked_state(state: Any) -> State:

@@ -122,7 +122,7 @@ def gaps(time: np.ndarray, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
     missing = np.all([_holes(time, column)[0] for column in y.T], axis=0)
     for column in () if u is None else u.T:
         holes, regular = _holes(time, column)
-        missing |= holes & (regular | ~np.logical_or.accumulate(np.isfinite(column)))
+        missing |= (holes & regular) | ~np.logical_or.accumulate(np.isfinite(column))
     return missing
 
 

@@ -1,0 +1,110 @@
+"""A user's samples are never invented or moved: what `estimate` and `--data` make of an uneven log."""
+
+import numpy as np
+import pytest
+from filters.logged_models import by_hand, cart, close, logs
+from hypothesis import given
+from hypothesis import strategies as st
+
+import difffilter as df
+from difffilter.estimation import filtering, prepare
+
+pytestmark = pytest.mark.filterwarnings("ignore::difffilter.DifffilterWarning")
+
+
+def fixed(rate=None, channels=1, **changes):
+    def build():
+        values = {"H": np.ones((channels, 1)), "R": np.eye(channels), "B": [[1.0]], **changes}
+        return df.KalmanFilter(F=[[1.0]], Q=[[1e-3]], x0=[0.0], P0=[[1.0]], **values)
+
+    return df.System(filters={"kf": build}, rate=rate)
+
+
+def steps_of(system, time, **channels):
+    prepared = prepare(system, df.read_recording({"time_s": time, **channels}))
+    return prepared.runs.y[0].numpy(), prepared.runs.u[0, :, 0].numpy(), prepared
+
+
+@pytest.mark.parametrize("rate", [None, 100, 100.5])
+@pytest.mark.parametrize("jitter", [0, 0.002, 0.2, 0.4])
+def test_jitter_moves_no_sample_of_a_slow_sensor(jitter, rate):
+    rng, rows = np.random.default_rng(0), np.arange(3000)
+    time, u = (rows + rng.uniform(-jitter, jitter, 3000)) / 100, rng.normal(size=3000)
+    slow = np.where(rows % 10 == 0, rng.normal(size=3000), np.nan)
+    y, held, prepared = steps_of(fixed(rate), time, slow=slow, u=u)
+    np.testing.assert_array_equal(np.c_[y, held], np.c_[slow, u])
+    assert not prepared.missing.any()
+
+
+def test_a_sensor_on_rows_of_its_own_goes_to_the_nearest_step():
+    fast, slow = np.arange(500) / 100, np.array([0.503, 1.507, 2.504, 3.506])
+    time = np.sort(np.r_[fast, slow])
+    on_slow = np.isin(time, slow)
+    y, u, _ = steps_of(fixed(), time, y=np.where(on_slow, time, np.nan), u=np.where(on_slow, np.nan, time))
+    close(u, fast)
+    assert np.flatnonzero(np.isfinite(y)).tolist() == [50, 151, 250, 351]
+
+
+def test_lost_rows_are_missing_and_the_last_input_is_held_across_them():
+    """A cycler logs the end of a current as two rows 1 ms apart, and then rests for longer than it ran."""
+    time = np.r_[np.arange(51.0), 50.2, 50.201, 5000 + np.arange(50.0)]
+    log = df.read_recording({"time_s": time, "y": 0 * time, "current": 1.0 * (time <= 50.2)})
+    estimates = df.estimate(fixed(H=[[0.0]]), log)
+    assert estimates.values["x1"][-1] == 51  # 1 A in the steps from 0 to 50
+    assert (estimates.flags[52:5000] == "gap").all() and estimates.trusted[5000:].all()
+
+
+def test_spare_rows_are_reduced_to_the_nearest_and_counted():
+    time = np.arange(101) / 100
+    y, u, prepared = steps_of(fixed(10), time, y=time, u=-time)
+    close(np.c_[y, u], np.c_[time, -time][::10])
+    assert any(note.startswith("180 samples are left out") for note in prepared.notes)
+
+
+@given(st.integers(0, 999), st.sampled_from([None, 0.3, 1, 7]), st.sampled_from([0.05, 0.5, 2]))
+def test_every_value_is_a_logged_one_from_within_half_a_step(seed, rate, spread):
+    rng = np.random.default_rng(seed)
+    time = np.r_[0, rng.lognormal(0, spread, 40).clip(0.01, 50).cumsum()]
+    rows = np.where(rng.random((2, 41)) < 0.3, np.nan, np.arange(41.0))  # each value is its row's number
+    y, u, prepared = steps_of(fixed(rate), time, y=rows[0], u=rows[1])
+    steps, known = prepared.time, np.isfinite(y[:, 0])
+    half = max(np.diff(steps).max(initial=0), 1 / prepared.rate) / 2 + 1e-9
+    assert set(y[known, 0]) <= set(rows[0]) and set(u) <= set(rows[1])
+    assert (np.abs(time[y[known, 0].astype(int)] - steps[known]) <= half).all()
+    assert (np.diff(y[known, 0]) > 0).all() and (np.diff(u) >= 0).all()
+    assert (time[u.astype(int)] <= steps + half)[u > u[0]].all()  # no input comes early
+
+
+def test_a_filter_with_dt_has_a_row_for_each_row_across_chunks_and_gaps(monkeypatch):
+    monkeypatch.setattr(filtering, "FIRST_CHUNK", 8)
+    (y,), (u,), (time,) = logs([100])
+    time[60:] += 5000
+    u[1::2] = u[::2]
+    sparse = np.where(np.arange(100) % 2, np.nan, u[:, 0])
+    log = df.read_recording({"time_s": time, "u": sparse, "known": 0 * time, "y": y[:, 0]})
+    system = df.System(filters={"ekf": lambda: cart(x0=lambda y: [y[0], 0])})
+    estimates = df.estimate(system, log, inputs="u", truth="known")
+    expected = by_hand(y, u, time, [y[0, 0], 0])[0][:, 0]
+    close(estimates.time, time - time[0])
+    close(estimates.values["x1"], expected, 1e-7)
+    assert f"{np.sqrt(np.mean(expected[estimates.trusted] ** 2)):.4g} in x1" in " ".join(estimates.notes)
+
+
+def test_an_even_log_gives_exactly_the_numbers_of_a_call():
+    (y,), (u,), _ = logs([1500])
+    y[100:1300] = np.nan
+    log = df.read_recording({"time_s": np.arange(1500) / 10, "y": y[:, 0], "u": u[:, 0]})
+    for system in (df.System(filters={"ekf": cart}), fixed()):
+        prepared = prepare(system, log)
+        (runs,) = prepared.stretches(prepared.real_steps)
+        assert runs.time is None
+        np.testing.assert_array_equal(np.c_[runs.y[0], runs.u[0]], np.c_[y, u])
+        close(df.estimate(system, log).values["x1"], system.filter()(y, u).mean[:, 0], 1e-13)
+
+
+def test_a_gap_is_a_sensor_that_dropped_out_and_not_a_slow_one():
+    rows = np.arange(200)
+    y = np.where((rows % 10 == 0) & (rows != 100), 1.0, np.nan)
+    setpoint = np.where(np.isin(rows, [3, 5, 9, 60, 150]), 1.0, np.nan)
+    missing = steps_of(fixed(), rows / 10, y=y, u=setpoint)[2].missing
+    assert np.flatnonzero(missing).tolist() == [0, 1, 2, *range(91, 110)]
