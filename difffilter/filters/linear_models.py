@@ -8,8 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter._checks import Shape, as_tensor, check_covariance, check_finite, check_shape, has_values
+from difffilter._checks import Shape, check_covariance, check_finite, check_shape
+from difffilter.engine.exponential import DOUBLINGS, TERMS, doublings_for, flow
+from difffilter.engine.peeking import as_argument, in_step, peek
 from difffilter.errors import InputError, unknown_name
+from difffilter.parameters import Parameter
 
 METHODS = ("exact", "euler")
 
@@ -40,34 +43,34 @@ def discretize(
 
     A and `noise_density` are (..., n, n), B is (..., n, p), and the shape of `dt` broadcasts against their
     leading axes. Uneven steps, (time,), thus give results to wrap in `PerStep`.
+
+    It also works inside a step, as in f(x, dt) and Q(x, dt). There the results are NaN if dt is negative, or
+    if the fastest rate of A times dt passes about ten million.
     """
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
+    like = next((value for value in (dt, A, B, noise_density) if isinstance(value, Tensor)), None)
     A = _square("A", A)
     n = A.shape[-1]
-    given = {"A": A, "dt": _checked("dt", as_tensor(dt, "dt")[..., None, None], ())}
-    if isinstance(dt, int | float):
-        given["dt"] = given["dt"].to(A.dtype)
+    given = {"A": A, "dt": _checked("dt", dt, ())}
     if B is not None:
         given["B"] = _checked("B", B, (n, None))
     if noise_density is not None:
         given["noise_density"] = _checked("noise_density", noise_density, (n, n))
-    given = _broadcast(given)
-    A, B, dt, density = given["A"], given.get("B"), given["dt"], given.get("noise_density")
-    if has_values(A):
-        if (dt < 0).any():
-            raise InputError(f"dt holds {dt.min():g}; expected time steps of zero or more.")
-        if density is not None:
-            check_covariance("noise_density", density)
+        peek(functools.partial(check_covariance, "noise_density"), given["noise_density"])
+    is_forward = peek(_check_steps, given["dt"])
+    doublings, terms = _effort(A, given["dt"])
+    if in_step():
+        given = {name: _as_in_step(tensor, like) for name, tensor in given.items()}
+    dt = given["dt"].to(A.dtype) if isinstance(dt, int | float) and not in_step() else given["dt"]
+    given = _broadcast(
+        given | {"dt": (dt if is_forward else torch.where(dt < 0, math.nan, dt))[..., None, None]}
+    )
+    A, B, W = (given[name] * given["dt"] if name in given else None for name in ("A", "B", "noise_density"))
 
     if method == "euler":
-        F = torch.eye(n, dtype=A.dtype, device=A.device) + A * dt
-        return Discrete(F, None if B is None else B * dt, None if density is None else density * dt)
-    Q = None if density is None else _noise_over(A, density, dt)
-    if B is None:
-        return Discrete(torch.linalg.matrix_exp((A * dt).contiguous()), None, Q)
-    held = torch.linalg.matrix_exp(_with_constant_states(A, B) * dt)
-    return Discrete(held[..., :n, :n], held[..., :n, n:], Q)
+        return Discrete(torch.eye(n, dtype=A.dtype, device=A.device) + A, B, W)
+    return Discrete(*flow(A, B, None if W is None else (W + W.mT) / 2, doublings, terms))
 
 
 def add_disturbances(
@@ -106,32 +109,47 @@ def _with_constant_states(A: Tensor, coupling: Tensor) -> Tensor:
     return torch.nn.functional.pad(torch.cat([A, coupling], dim=-1), (0, 0, 0, coupling.shape[-1]))
 
 
-def _noise_over(A: Tensor, density: Tensor, dt: Tensor) -> Tensor:
-    """Van Loan's method. It forms expm(-A dt), which overflows over a long step of a stable model, so it
-    is applied to a fraction of the step, which is then doubled: Q(2 h) = F(h) Q(h) F(h)' + Q(h).
-    """
-    n = A.shape[-1]
-    size = float((A * dt).detach().abs().sum(dim=-1).max()) if has_values(A) and A.numel() else 0.0
-    doublings = math.ceil(math.log2(max(size, 1.0)))
-    dt = dt / 2**doublings
-    # Q is linear in the density, whose units should not decide how the exponential is scaled.
-    scale = (density * dt).detach().abs().amax(dim=(-2, -1), keepdim=True)
-    scale = scale.where(scale > 0, 1)
-    top = torch.cat([-A, density / scale], dim=-1)
-    bottom = torch.cat([torch.zeros_like(A), A.mT], dim=-1)
-    blocks = torch.linalg.matrix_exp(torch.cat([top, bottom], dim=-2) * dt)
-    F = blocks[..., n:, n:].mT
-    Q = F @ blocks[..., :n, n:] * scale
-    for _ in range(doublings):
-        F, Q = F @ F, F @ Q @ F.mT + Q
-    return (Q + Q.mT) / 2
+def _check_steps(dt: Tensor) -> bool:
+    if (dt < 0).any():
+        raise InputError(f"dt holds {dt.min().item():g}; expected time steps of zero or more.")
+    return True
+
+
+def _effort(A: Tensor, dt: Tensor) -> tuple[int, int]:
+    """The doublings and the terms that the exponential needs."""
+
+    def integrators(A: Tensor) -> int | None:
+        """The length of the longest chain, if no state feeds back on itself. The series then ends."""
+        if A.requires_grad or A.ndim > 2:
+            return None
+        links = paths = (A != 0).double()
+        for length in range(1, len(A) + 1):
+            if not paths.any():
+                return length
+            paths = (paths @ links).clamp(max=1)
+        return None
+
+    def norm(A: Tensor, dt: Tensor) -> float:
+        return A.abs().sum(dim=-1).max().item() * dt.max().item() if A.numel() and dt.numel() else 0
+
+    if length := peek(integrators, A):
+        return 0, 2 * length
+    size = peek(norm, A, dt)
+    return DOUBLINGS if size is None or size == math.inf else doublings_for(size), TERMS
+
+
+def _as_in_step(tensor: Tensor, like: Tensor | None) -> Tensor:
+    """With the step's dtype and device, and its zeros written out, so that they cost nothing."""
+    nonzero = peek(lambda t: None if t.requires_grad or t.ndim != 2 else (t != 0).tolist(), tensor)
+    if nonzero:
+        tensor = torch.where(torch.tensor(nonzero, device=tensor.device), tensor, 0)
+    return tensor if like is None else tensor.to(like.device, like.dtype)
 
 
 def _checked(name: str, value: Any, shape: Shape) -> Tensor:
-    tensor = as_tensor(value, name)
+    tensor = as_argument(value() if isinstance(value, Parameter) else value, name)
     check_shape(name, tensor.shape, shape)
-    if has_values(tensor):
-        check_finite(name, tensor)
+    peek(functools.partial(check_finite, name), tensor)
     return tensor
 
 

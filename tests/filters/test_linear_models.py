@@ -99,3 +99,55 @@ def test_bad_model_is_refused(arguments, message):
 def test_disturbance_must_act_somewhere():
     with pytest.raises(df.InputError, match="to_states"):
         df.add_disturbances(VELOCITY, None, [[1, 0]])
+
+
+def in_a_step(A, density, **values):
+    return df.ExtendedKalmanFilter(
+        f=lambda x, dt: df.discretize(A, dt=dt).F @ x,
+        h=lambda x: x[:1],
+        Q=lambda x, dt: df.discretize(A, dt=dt, noise_density=density).Q,
+        **values,
+    )
+
+
+@pytest.mark.parametrize("backend", ["eager", "torch", "fused"])
+@pytest.mark.parametrize("A", [VELOCITY, [[-3.0, 2e4], [0.0, -2e4]]], ids=["integrators", "stiff"])
+def test_inside_a_step_it_follows_each_samples_dt(A, backend):
+    rng = np.random.default_rng(0)
+    A, y, dt = np.array(A), rng.normal(size=(2, 17, 1)), np.append(10 ** rng.uniform(-6, 2, 16), 0)
+    density, common = np.diag([0.5, 2.0]), {"R": [[0.1]], "x0": [0, 0], "P0": np.eye(2)}
+    F = np.stack([linalg.expm(A * step) for step in dt])
+    if A[1, 1]:
+        stationary = linalg.solve_continuous_lyapunov(A, -density)
+        Q = stationary - F @ stationary @ F.mT
+    else:
+        Q = np.stack([[[0.5 * t + 2 * t**3 / 3, t**2], [t**2, 2 * t]] for t in dt])
+    expected = df.KalmanFilter(F=df.PerStep(F), H=[[1, 0]], Q=df.PerStep(Q), **common)(y)
+    found = in_a_step(A, density, dt=df.PerStep(dt), **common)(y, backend=backend)
+    torch.testing.assert_close(found.mean, expected.mean, rtol=1e-8, atol=1e-10)
+    torch.testing.assert_close(found.log_likelihood, expected.log_likelihood, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_gradients_inside_a_step_are_those_outside(backend):
+    A, density, dt = leaves = [
+        torch.tensor(value, dtype=torch.float64, requires_grad=True)
+        for value in ([[0, 1], [-9, -0.4]], [[0.1, 0], [0, 2]], [0.1, 0.7, 3, 0.01])
+    ]
+    y, common = np.array([[1], [0.5], [-1], [2]]), {"R": [[0.1]], "x0": [0, 0], "P0": np.eye(2)}
+    F, _, Q = df.discretize(A, dt=dt, noise_density=density)
+    outside = df.KalmanFilter(F=df.PerStep(F), H=[[1, 0]], Q=df.PerStep(Q), **common)(y)
+    inside = in_a_step(A, density, dt=df.PerStep(dt), **common)(y, backend=backend)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(out.log_likelihood, leaves) for out in (inside, outside))
+    )
+
+
+def test_a_step_too_long_or_negative_diverges_and_float32_keeps_a_slow_mode():
+    A = np.diag([-0.5, -1e5])
+    dt = df.PerStep(np.array([[1, 1], [1e4, 1], [-1, 1]]))
+    flt = in_a_step(A, np.eye(2), dt=dt, R=[[1]], x0=[1, 1], P0=np.eye(2)).float()
+    with pytest.warns(df.DifffilterWarning, match="2 of 3 runs diverged"):
+        out = flt(np.full((2, 1), np.nan, np.float32), backend="fused")
+    assert out.status.tolist() == [0, 1, 1]
+    np.testing.assert_allclose(out.mean[0, 1], [np.exp(-0.5), 0], rtol=2e-6)
