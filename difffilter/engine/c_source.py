@@ -28,11 +28,11 @@ class CStep:
     def __init__(self, job: Job) -> None:
         program, captured = program_for(job)
         self._program = program.rebuilt(drop={"detach"}, values=_numbers([*job.constants, *captured]))
-        self._carried = StateSlots(self._program).elements
+        self.carried = StateSlots(self._program).elements
         self.real = "float" if job.inputs[0].dtype == torch.float32 else "double"
         self.output_shapes = [nodes.shape for nodes in program.outputs]
         start = _numbers(job.state)
-        self.initial_state = [_literal(start[element], self.real) for element in self._carried]
+        self.initial_state = [literal(start[element], self.real) for element in self.carried]
 
     def statements(self, state: str, inputs: Sequence[str], outputs: Sequence[str]) -> list[str]:
         """Statements that update the array `state`, and write `outputs` from `inputs`, each a C array.
@@ -41,10 +41,10 @@ class CStep:
         """
         program = self._program
         old, new = flat(program.state), flat(program.next_state)
-        loads = {old[element]: f"{state}[{slot}]" for slot, element in enumerate(self._carried)}
+        loads = {old[element]: f"{state}[{slot}]" for slot, element in enumerate(self.carried)}
         loads |= {node: place for place, node in _elements(inputs, program.inputs).items()}
-        stores = {f"{state}[{slot}]": new[element] for slot, element in enumerate(self._carried)}
-        return _Writer(self.real).write(loads, stores | _elements(outputs, program.outputs))
+        stores = {f"{state}[{slot}]": new[element] for slot, element in enumerate(self.carried)}
+        return Writer(self.real).write(loads, stores | _elements(outputs, program.outputs))
 
 
 def _numbers(tensors: Tensors) -> list[float]:
@@ -59,7 +59,7 @@ def _elements(names: Sequence[str], arrays: Sequence[np.ndarray]) -> dict[str, N
     }
 
 
-def _literal(value: float, real: str) -> str:
+def literal(value: float, real: str) -> str:
     """The shortest digits that read back as the same number."""
     with np.errstate(over="ignore"):
         rounded = np.float32(value) if real == "float" else np.float64(value)
@@ -80,7 +80,7 @@ class _Expression(NamedTuple):
         return self.text if self.is_atom else f"({self.text})"
 
 
-class _Writer:
+class Writer:
     def __init__(self, real: str) -> None:
         self.real = real
         self.expressions: dict[Node, _Expression] = {}
@@ -92,7 +92,7 @@ class _Writer:
         lines: list[str] = []
         for node in nodes:
             if node.value is not None:
-                text = _literal(node.value, self.real)
+                text = literal(node.value, self.real)
                 self.expressions[node] = _Expression(text, is_atom=text[0].isdigit())
                 continue
             if node.op == "table":

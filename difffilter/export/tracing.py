@@ -62,7 +62,7 @@ def traced(
         with bind(starts):
             vector = as_vector(initial_state())
         return {"unused": vector.new_zeros(())}, [
-            torch.stack([vector[entry] for entry in each_sample._carried])
+            torch.stack([vector[entry] for entry in each_sample.carried])
         ]
 
     def program(function: Callable, first: Callable[[], State], sizes: dict[str, int]) -> CStep:
