@@ -188,7 +188,7 @@ def _differ_from(own_steps: list[Any], steps: np.ndarray, notes: list[str]) -> b
     plain = [dt.item() if torch.is_tensor(dt) and dt.numel() == 1 else math.nan for dt in own_steps]
     if not len(steps) or all(np.abs(steps - dt).max() <= _SAME_STEP * dt for dt in plain):
         return False
-    low, high = f"{steps.min():.4g}", f"{steps.max():.4g}"
+    low, high = f"{steps.min().round(9):.4g}", f"{steps.max():.4g}"
     own = f" of {plain[0]:.6g}" if math.isfinite(plain[0]) else ""
     notes.append(
         f"The real steps, {low if low == high else f'{low} to {high}'} s, replace the filter's dt{own}."

@@ -38,6 +38,10 @@ def resampled(
 def on_even_steps(recording: Recording, rate: float, longest_step: float, longest_gap: float) -> Sampled:
     """It interpolates across up to `longest_step` seconds, and fills up to `longest_gap` with NaN."""
     time = recording.time
+    if (repeats := np.flatnonzero(np.diff(time) * recording.rate < 1e-6)).size:
+        raise InputError(
+            f"The time repeats at {time[repeats[0]]:.9g} s, so it cannot be resampled. Mend that row."
+        )
     edges = [0, *(np.flatnonzero(np.diff(time) > longest_gap) + 1), len(time)]
     pieces = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
     counts = [math.floor((time[piece][-1] - time[piece][0]) * rate + 0.01) + 1 for piece in pieces]

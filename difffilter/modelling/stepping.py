@@ -107,7 +107,8 @@ def at_steps(
         if inputs:
             last_of_several = (np.diff(step, append=len(steps)) > 1) & ~first
             target[step[last_of_several] + 1] = column[rows[last_of_several]]
-        nearest = np.lexsort((np.abs(time[rows] - steps[step]), step))[first]
+        distance = np.round(np.abs(time[rows] - steps[step]) * len(time) / np.ptp(time), 6)
+        nearest = np.lexsort((-rows, distance, step))[first]  # of two as near, the later
         target[step[nearest]] = column[rows[nearest]]
         left_out += len(rows) - len(nearest)
     return placed, left_out

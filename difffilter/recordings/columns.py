@@ -57,7 +57,7 @@ def recording_from_columns(
     if not channels:
         raise InputError(f"There is no column of samples beside the time. Check {option('separator')}.")
 
-    rows = slice(None)
+    rows, merged = slice(None), None
     if times:
         stamps, tick = _seconds(times[0], rate, options, notes)
         steps = np.diff(stamps)
@@ -67,7 +67,11 @@ def recording_from_columns(
         if options.rate or (rate and _agrees(stamps[rows], rate, tick)):
             time = time_from_rates(np.full(count - 1, rate, dtype=float), stamps[rows], tick, notes)
         else:
-            time = time_from_stamps(stamps[rows], tick, lambda index: place(range(count)[rows][index]), notes)
+            kept, merged = _merged(stamps[rows], np.column_stack([c.values[rows] for c in channels]), notes)
+            numbers = np.arange(count)[rows][kept]
+            time = time_from_stamps(
+                stamps[numbers], tick, lambda i: place(int(numbers[i])), notes, options.keep_repeats
+            )
     elif rate:
         time = (counter.values - counter.values[0] if counter else np.arange(count)) / rate
     else:
@@ -75,9 +79,26 @@ def recording_from_columns(
             f"There is no time column and no stated rate. Give the samples a second with {option('rate')}."
             + (f" If the first column is time, give its unit with {option('time_unit')}." if counter else "")
         )
-    values = np.column_stack([column.values[rows] for column in channels])
+    values = np.column_stack([column.values[rows] for column in channels]) if merged is None else merged
     described = tuple(Channel(column.name, column.unit) for column in channels)
     return Recording(time, values, described, details={"Format": description})
+
+
+def _merged(
+    stamps: np.ndarray, values: np.ndarray, notes: list[str]
+) -> tuple[np.ndarray | slice, np.ndarray]:
+    """The rows that remain, and their values, after joining those of one time with no channel in common."""
+    new = np.diff(stamps, prepend=np.nan) != 0
+    if new.all():
+        return slice(None), values
+    counts = np.add.reduceat(np.isfinite(values), np.flatnonzero(new), axis=0, dtype=np.int32)
+    kept = np.flatnonzero(new | (counts.max(axis=1) > 1)[new.cumsum() - 1])
+    if len(kept) < len(stamps):
+        notes.append(
+            f"{len(stamps) - len(kept)} row(s) have the time of the row before and other channels, and were "
+            "joined to it."
+        )
+    return kept, np.fmax.reduceat(values, kept, axis=0)
 
 
 def _counts_rows(column: Column, position: int, stated_rate: float | None, options: Options) -> bool:

@@ -24,6 +24,7 @@ class Options:
     time_unit: str | None = None
     date_order: str | None = None
     cfg: Path | None = None
+    keep_repeats: bool = False
 
     def __post_init__(self) -> None:
         if self.rate is not None and not (isinstance(self.rate, Real) and 1e-12 < float(self.rate) < 1e15):

@@ -31,6 +31,7 @@ def read_recording(
     time_unit: str | None = None,
     date_order: str | None = None,
     cfg: str | os.PathLike[str] | None = None,
+    keep_repeats: bool = False,
 ) -> Recording:
     """Read a COMTRADE, CSV, WAV or NumPy recording.
 
@@ -47,12 +48,16 @@ def read_recording(
         time_unit: the unit of a numeric time column: "ns", "us", "ms", "s", "min", "h" or "d".
         date_order: how a table writes dates: "dmy", "mdy" or "ymd".
         cfg: the COMTRADE configuration of the data file `source`, if it is not its namesake.
+        keep_repeats: keep a table's rows that repeat a timestamp, a rounding error apart, and do not refuse
+        them.
 
     Raises:
         InputError: the source is missing, damaged, ambiguous or past the size limits.
     """
     separator = SEPARATOR_NAMES.get(separator, separator) if separator else separator
-    options = Options(rate, encoding, separator, decimal, time_unit, date_order, Path(cfg) if cfg else None)
+    options = Options(
+        rate, encoding, separator, decimal, time_unit, date_order, Path(cfg) if cfg else None, keep_repeats
+    )
     notes: list[str] = []
     # Damaged numbers overflow on the way. What comes of that is refused or reported by `_checked`.
     with np.errstate(all="ignore"):

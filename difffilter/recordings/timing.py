@@ -10,6 +10,7 @@ from difffilter.recordings.options import option
 # One lost sample doubles a step, so a gap begins half-way there.
 _GAP_FACTOR = 1.5
 _RATE_TOLERANCE = 0.01
+_MOST_REPEATS = 0.4  # of the steps; with more, the usual step would be zero
 
 
 def gap_mask(steps: np.ndarray) -> np.ndarray:
@@ -82,7 +83,7 @@ def _accumulate(rates: np.ndarray) -> np.ndarray:
 
 
 def time_from_stamps(
-    stamps: np.ndarray, tick: float, place: Callable[[int], str], notes: list[str]
+    stamps: np.ndarray, tick: float, place: Callable[[int], str], notes: list[str], keep_repeats: bool = False
 ) -> np.ndarray:
     """Time from timestamps alone, with their rounding undone where an even rate explains them.
 
@@ -90,6 +91,7 @@ def time_from_stamps(
         stamps: (samples,) in seconds, NaN where there is none.
         tick: their resolution in seconds.
         place: how a message names the sample with a given index.
+        keep_repeats: whether samples that share a timestamp, here and there, are all kept.
     """
     remedy = f"Mend it, or give {option('rate')} to space the samples evenly."
     if not informative(stamps):
@@ -109,8 +111,13 @@ def time_from_stamps(
         raise InputError(f"Time runs backwards at {place(backwards[0] + 1)}. {remedy}")
     if (repeats := np.flatnonzero(steps == 0)).size:
         step = _step_under_coarse_clock(time)
+        if step is None and keep_repeats and len(repeats) < _MOST_REPEATS * len(steps):
+            notes.append(f"The time repeats {len(repeats)} time(s), first at {place(repeats[0] + 1)}.")
+            place_in_group = np.arange(len(time)) - np.searchsorted(time, time)
+            return time + place_in_group * 2 * np.spacing(max(time[-1], 1.0))  # so that it still increases
         if step is None:
-            raise InputError(f"The time repeats at {place(repeats[0] + 1)}. {remedy}")
+            keep = "" if keep_repeats else " (or pass keep_repeats=True in Python)"
+            raise InputError(f"The time repeats at {place(repeats[0] + 1)}. {remedy[:-1]}{keep}.")
         notes.append(
             f"Several samples share each timestamp. They were spaced evenly at {1 / step:.6g} Hz; "
             "give --rate if the rate is known."

@@ -108,3 +108,22 @@ def test_a_gap_is_a_sensor_that_dropped_out_and_not_a_slow_one():
     setpoint = np.where(np.isin(rows, [3, 5, 9, 60, 150]), 1.0, np.nan)
     missing = steps_of(fixed(), rows / 10, y=y, u=setpoint)[2].missing
     assert np.flatnonzero(missing).tolist() == [0, 1, 2, *range(91, 110)]
+
+
+def test_rows_that_share_a_timestamp():
+    """Two sensors report at 1 s, each on its row, and the current changes at 3 s."""
+    nan = np.nan
+    table = {
+        "time_s": [0, 1, 1, 2, 3, 3, 4, 5],
+        "y": [0, 1, nan, 2, 3, 3, 4, 5],
+        "u": [1, nan, 2, 1, 1, 0, 0, 0],
+    }
+    with pytest.raises(df.InputError, match=r"repeats at index 5.*keep_repeats=True"):
+        df.read_recording(table)
+    log = df.read_recording(table, keep_repeats=True)
+    close(
+        np.c_[log.time, log.values],
+        np.c_[[0, 1, 2, 3, 3, 4, 5], [0, 1, 2, 3, 3, 4, 5], [1, 2, 1, 1, 0, 0, 0]],
+    )
+    for system in (fixed(H=[[0.0]]), fixed(H=[[0.0]], B=lambda dt: dt.reshape(1, 1), dt=1.0)):
+        assert df.estimate(system, log).values["x1"][-1] == pytest.approx(4)

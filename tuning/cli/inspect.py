@@ -24,7 +24,7 @@ def inspect(
     from difffilter._lab import channel_numbers
 
     with warnings.catch_warnings(action="ignore", category=DifffilterWarning):  # they end the report
-        recording = reader.read(file)
+        recording = reader.read(file, keep_repeats=True)
     shown = recording if channels is None else recording.select(channels)
     print_aligned([[f"{key}:", text] for key, text in _facts(shown)])
     print()

@@ -1,5 +1,6 @@
 """`--data`: recordings as the runs that a filter is tuned or swept on, prepared as `run` prepares one."""
 
+import functools
 import re
 import sys
 import warnings
@@ -42,6 +43,11 @@ class DataFlags(NamedTuple):
     further: Annotated[list[Path] | None, typer.Argument(metavar="", hidden=True)] = None
 
 
+def keeps_every_row(name: str) -> bool:
+    """Whether rows may repeat a timestamp. A user's model can take a step of zero; a resampler cannot."""
+    return ":" in name
+
+
 def system_and_data(
     name: str, plant: Sequence[str] | None, filter: str | None, data: DataFlags, reader: ReaderFlags
 ) -> "tuple[System, Runs | None]":
@@ -65,8 +71,9 @@ def system_and_data(
         roles = {"inputs": data.inputs, "truth": data.truth}
         return prepare(system, recording, data.channels, **roles, filter=filter, nominal=nominal, named=name)
 
+    read = functools.partial(reader.read, keep_repeats=keeps_every_row(name))
     by_order = data.channels is None and adapter_of(system, filter, name) is None
-    logs = _prepared_alike(log_files([*data.paths, *(data.further or ())]), reader, prepared, by_order)
+    logs = _prepared_alike(log_files([*data.paths, *(data.further or ())]), read, prepared, by_order)
     timed = any(log.real_steps for log in logs)
     runs = [run for log in logs for run in log.stretches(timed)]
     if len(runs) > 1:
@@ -78,7 +85,10 @@ def system_and_data(
 
 
 def _prepared_alike(
-    files: Sequence[Path], reader: ReaderFlags, prepared: "Callable[[Recording], Prepared]", by_order: bool
+    files: Sequence[Path],
+    read: "Callable[[Path], Recording]",
+    prepared: "Callable[[Recording], Prepared]",
+    by_order: bool,
 ) -> "list[Prepared]":
     """If the channels get their roles `by_order`, each file's are put in the order of the first file's."""
     logs: list[Prepared] = []
@@ -86,7 +96,7 @@ def _prepared_alike(
     for file in files:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DifffilterWarning)
-            recording = reader.read(file)
+            recording = read(file)
             names = names or recording.names
             if by_order and recording.names != names and sorted(recording.names) == sorted(names):
                 recording = recording.select(names)

@@ -44,8 +44,8 @@ class ReaderFlags(NamedTuple):
         option("--cfg", "FILE", "COMTRADE configuration of a data file with another name."),
     ] = None
 
-    def read(self, file: Path) -> "Recording":
+    def read(self, file: Path, keep_repeats: bool = False) -> "Recording":
         """The reader issues its own warnings, so commands need not print them."""
         from difffilter import read_recording
 
-        return read_recording(file, **self._asdict())
+        return read_recording(file, **self._asdict(), keep_repeats=keep_repeats)
