@@ -9,6 +9,7 @@ import torch
 
 import difffilter as df
 from difffilter.engine import scan
+from difffilter.engine.arrays import choice
 from difffilter.engine.fused import jit
 from difffilter.engine.scalar import program
 
@@ -155,7 +156,8 @@ def test_reading_the_state_in_python_is_explained(f, backend):
 
 
 def test_auto_leaves_a_very_large_step_to_torch_without_a_warning(monkeypatch):
-    monkeypatch.setitem(scan.__globals__, "AUTO_OPERATION_LIMIT", 10)
+    monkeypatch.setattr(choice, "MOST_UNROLLED", 10)
+    monkeypatch.setattr(choice, "array_program_for", lambda job: None)
     monkeypatch.setattr(jit, "LoadedKernel", None)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -138,28 +138,28 @@ def _later_run(job: Job) -> Iterator[Recorder]:
 
 
 def _vet(job: Job, first: Recorder, runs: contextlib.ExitStack) -> tuple[Recorder, _Steady]:
-    watched = []
+    runs_so_far, values, numbers = [first], [], []
+    named = list(first.variables())
     for _ in range(2):
         with _Watcher() as watcher:
             run = runs.enter_context(_later_run(job))
-        values = [tensor.detach().clone() for tensor in run.outside]
-        watched.append((run, values, user_code.plain_values(run.variables())))
-    (second, values, variables), (third, later_values, later_variables) = watched
-
-    for earlier, later in ((first, second), (second, third)):
-        varying = _varying(earlier)
-        for tensor in later.outside:
+        varying = _varying(runs_so_far[-1])
+        for tensor in run.outside:
             if id(tensor) in varying:
-                raise unsteady(f" (it keeps {_name(tensor, earlier)} from the state of an earlier call)")
-    changed = [name for name in variables if variables[name] != later_variables.get(name, variables[name])]
+                raise unsteady(f" (it keeps {_name(tensor, named)} from the state of an earlier call)")
+        named = list(run.variables())
+        runs_so_far.append(run)
+        values.append([tensor.detach().clone() for tensor in run.outside])
+        numbers.append(user_code.plain_values(named))
+    (_, second, third), (before, after) = runs_so_far, numbers
+
+    changed = [name for name in before if before[name] != after.get(name, before[name])]
     if second.notes != third.notes:
         raise unsteady(f" ({changed[0]} changes)" if changed else "")
-    for old, new, old_values, new_values in zip(
-        second.outside, third.outside, values, later_values, strict=True
-    ):
+    for old, new, old_values, new_values in zip(second.outside, third.outside, *values, strict=True):
         same_place = private.memory_of(new) in watcher.made or _place(old) == _place(new)
         if not same_place or not (new.is_meta or old_values.isclose(new_values, 0, 0, equal_nan=True).all()):
-            raise unsteady(f" ({_name(new, third)} changes)")
+            raise unsteady(f" ({_name(new, named)} changes)")
 
     given = {private.memory_of(t) for t in tensors_in(third.arguments)}
     computed = given | (watcher.made.keys() - watcher.from_python)
@@ -189,8 +189,8 @@ def _place(tensor: Tensor) -> tuple:
     return private.memory_of(tensor), tensor.storage_offset()
 
 
-def _name(tensor: Tensor, run: Recorder) -> str:
-    names = [name for name, value in run.variables() if value is tensor]
+def _name(tensor: Tensor, named: list[tuple[str, Any]]) -> str:
+    names = [name for name, value in named if value is tensor]
     return max(names, key=len) if names else f"a tensor of shape {tuple(tensor.shape)}"
 
 
