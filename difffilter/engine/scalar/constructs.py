@@ -104,10 +104,15 @@ class Constructs:
                 self.overwritten[id(alias)] = name
 
 
+def changes_first_argument(name: str) -> bool:
+    if name.endswith("__"):
+        return name in _IN_PLACE_OPERATORS or name == "__setitem__"
+    return name.endswith("_") and name != "requires_grad_"
+
+
 def _targets(name: str, args: tuple, kwargs: dict) -> Any:
     """What a call overwrites."""
-    in_place = name.endswith("_") and not name.endswith("__") and name != "requires_grad_"
-    if in_place or name in _IN_PLACE_OPERATORS or name == "__setitem__" or kwargs.get("inplace"):
+    if changes_first_argument(name) or kwargs.get("inplace"):
         return args[0] if args else kwargs.get("tensor")
     if name in _NORMALIZATIONS and kwargs.get(_NORMALIZATIONS[name]):
         return args[1:3], kwargs.get("running_mean")

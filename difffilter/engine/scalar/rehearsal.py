@@ -18,7 +18,7 @@ from difffilter import _torch_private as private
 from difffilter.engine import eager, user_code
 from difffilter.engine.dispatch import tensors_in
 from difffilter.engine.job import EagerOnly, Fingerprint, Job
-from difffilter.engine.scalar.constructs import Uninitialized
+from difffilter.engine.scalar.constructs import Uninitialized, changes_first_argument
 from difffilter.engine.scalar.fingerprint import Recorder
 from difffilter.errors import CompileError, DifffilterWarning, InputError
 
@@ -201,7 +201,7 @@ def _varying(run: Recorder) -> set[int]:
         sources = args[1:] if name in _LIKE_FIRST else args[:1] if name in _LIKE_OTHERS else (args, kwargs)
         if any(id(tensor) in found for tensor in tensors_in(sources)):
             found.update(map(id, tensors_in(result)))
-            if name == "__setitem__" or (args and result is args[0]):  # changed in place
+            if args and isinstance(args[0], Tensor) and changes_first_argument(name):
                 found.update((id(args[0]), id(private.base_of(args[0]))))
     return found
 

@@ -12,13 +12,14 @@ from torch import Tensor
 from difffilter._checks import has_values
 from difffilter.engine.gradients import without_gradient
 from difffilter.engine.job import EagerOnly, Job, Tensors, own_dtype, unshared
-from difffilter.engine.stepped import runs_last, tape
-from difffilter.engine.stepped.batching import Mended, runs_to_last, vmap
+from difffilter.engine.stepped import runs_first, runs_last, tape
+from difffilter.engine.stepped.batching import Mended, vmap
 from difffilter.errors import InputError
 
 # Below this many run-steps the autograd graph is small, and recomputing it would only cost time.
 RECOMPUTE_ABOVE = 50_000
 RECORD_ABOVE = 16  # steps; recording costs about as much as this many
+LARGE_MATRIX = 100  # entries
 
 _compiled: dict[str, Callable[..., Tensors]] = {}  # by the code of the recorded step
 
@@ -27,7 +28,8 @@ class Method(NamedTuple):
     """How the step is batched. Every method starts from `vmap`."""
 
     recorded: bool  # once, and replayed
-    rearranged: bool  # with the runs last, where that is possible
+    rearranged: bool  # from the operations of one run, where that is possible
+    runs_axis: int  # 0 suits BLAS, and -1 suits small matrices
     compiled: bool
 
 
@@ -35,7 +37,8 @@ def method_for(job: Job, compiled: bool) -> Method:
     # A replay would differentiate what torch.no_grad or a custom autograd.Function hides.
     faithful = job.fingerprint is not None and "no_grad" not in job.fingerprint.notes
     recorded = faithful and (job.steps > RECORD_ABOVE or compiled)
-    return Method(recorded, recorded and job.runs > 1, compiled)
+    large = any(math.prod(t.shape[len(job.batch) :][-2:]) > LARGE_MATRIX for t in job.state)
+    return Method(recorded, recorded and (large or job.runs > 1), 0 if large else -1, compiled)
 
 
 def run(job: Job, method: Method) -> tuple[Tensors, Tensors]:
@@ -81,21 +84,23 @@ def _with_stand_in(job: Job, diverged: Tensor) -> Job:
 
 
 def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
-    """In here the runs are the last axis of every tensor."""
-    axes, carried = len(job.batch), len(job.state)
+    """In here one axis of every tensor holds all the runs."""
+    axes, carried, axis = len(job.batch), len(job.state), method.runs_axis
 
-    def runs_to_end(tensor: Tensor, may_be_shared: bool = False) -> Tensor:
+    def inwards(tensor: Tensor, may_be_shared: bool = False) -> Tensor:
         event = tensor.shape[axes:]
         if may_be_shared and math.prod(tensor.shape[:axes]) == 1:
-            return tensor.reshape((*event, 1))
-        return tensor.expand((*job.batch, *event)).reshape((job.runs, *event)).movedim(0, -1).contiguous()
+            return tensor.reshape(event).unsqueeze(axis)
+        return tensor.expand((*job.batch, *event)).reshape((job.runs, *event)).movedim(0, axis)
 
-    def runs_to_front(tensor: Tensor) -> Tensor:
-        return tensor.movedim(-1, 0).reshape((*job.batch, *tensor.shape[:-1])).contiguous()
+    def outwards(tensor: Tensor) -> Tensor:
+        tensor = tensor.movedim(axis, 0)
+        return tensor.reshape((*job.batch, *tensor.shape[1:])).contiguous()
 
-    constants = [runs_to_end(t, may_be_shared=True) for t in job.constants]
-    state: Tensors = [runs_to_end(t) for t in job.state]
-    sample = [runs_to_end(t.select(axes, 0)) for t in job.inputs]
+    time = 1 if axis == 0 else 0
+    constants = [inwards(t, may_be_shared=True).contiguous() for t in job.constants]
+    state: Tensors = [inwards(t).contiguous() for t in job.state]
+    sample = [inwards(t.select(axes, 0)) for t in job.inputs]
     step, fixed, replayed = _batched_step(job, constants, [*state, *sample], method)
 
     def run_chunk(*tensors: Tensor) -> Tensors:
@@ -103,11 +108,13 @@ def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
         own_fixed, rest = tensors[: len(fixed)], tensors[len(fixed) :]
         state: Tensors = rest[:carried]
         outputs = []
-        for sample in zip(*(runs_to_end(t).unbind() for t in rest[carried:]), strict=True):
+        for sample in zip(
+            *(inwards(t).movedim(time, 0).contiguous().unbind() for t in rest[carried:]), strict=True
+        ):
             results = step(*own_fixed, *(t.contiguous() for t in state), *sample)
             state = results[:carried]
             outputs.append(results[carried:])
-        return [*state, *(runs_to_front(torch.stack(series)) for series in zip(*outputs, strict=True))]
+        return [*state, *(outwards(torch.stack(series, time)) for series in zip(*outputs, strict=True))]
 
     recompute = replayed and job.runs * job.steps > RECOMPUTE_ABOVE
     chunks = []
@@ -116,16 +123,14 @@ def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
         results = _Recomputed.apply(run_chunk, *tensors) if recompute else run_chunk(*tensors)
         state = results[:carried]
         chunks.append(results[carried:])
-    return [runs_to_front(t) for t in state], [
-        torch.cat(pieces, dim=axes) for pieces in zip(*chunks, strict=True)
-    ]
+    return [outwards(t) for t in state], [torch.cat(pieces, dim=axes) for pieces in zip(*chunks, strict=True)]
 
 
 def _batched_step(
     job: Job, constants: Tensors, example: Tensors, method: Method
 ) -> tuple[Callable[..., Tensors], Tensors, bool]:
     """`step(*fixed, *state, *sample) -> [*state, *outputs]`, the fixed ones, and whether it replays."""
-    count, carried = len(constants), len(job.state)
+    count, carried, axis = len(constants), len(job.state), method.runs_axis
 
     def one_run(arguments: Tensors) -> Tensors:
         own, rest = list(arguments[:count]), list(arguments[count:])
@@ -133,12 +138,13 @@ def _batched_step(
             state, outputs = job.step(own, rest[:carried], rest[carried:])
         return [*state, *outputs]
 
-    def under_vmap(arguments: Tensors) -> Tensors:
+    def under_vmap(arguments: Tensors, function: Callable[[Tensors], Tensors] = one_run) -> Tensors:
         # Copies, which a step may overwrite. If it does not, a recording makes them only once.
-        shared = [(t[..., 0] if t.shape[-1] == 1 else t).clone() for t in constants]
-        in_dims = [None if t.shape[-1] == 1 else -1 for t in constants] + [-1] * len(arguments)
+        shared = [(t.select(axis, 0) if t.shape[axis] == 1 else t).clone() for t in constants]
+        in_dims = [None if t.shape[axis] == 1 else axis for t in constants] + [axis] * len(arguments)
         try:
-            return runs_to_last(vmap(one_run, [*shared, *arguments], in_dims))
+            # With out_dims=-1, vmap fails on a result that is the same in every run.
+            return [t.movedim(0, axis) for t in vmap(function, [*shared, *arguments], in_dims)]
         except RuntimeError as error:
             if any(words in str(error) for words in ("allocate memory", "out of memory", "enough memory")):
                 raise
@@ -148,18 +154,20 @@ def _batched_step(
     recording = tape.record(under_vmap, example) if method.recorded else None
     if recording is None:
         return lambda *arguments: under_vmap([t.clone() for t in arguments]), [], False
-    single = (
-        tape.record(one_run, [t[..., 0] for t in (*constants, *example)])
-        if method.rearranged and job.runs > 1
-        else None
-    )
+    first_run = [t.select(axis, 0) for t in (*constants, *example)]
+    single = tape.record(one_run, first_run) if method.rearranged else None
+
+    def with_runs_first(arguments: Tensors) -> Tensors:
+        complete = [False] * (count + carried) + [t.is_cpu and not t.isnan().any() for t in job.inputs]
+        return under_vmap(arguments, lambda own: runs_first.run(single, own, complete))
+
+    def with_runs_last(arguments: Tensors) -> Tensors:
+        results = runs_last.run(single, [*constants, *arguments])
+        return [t.expand(*t.shape[:-1], job.runs) if t.shape[-1] == 1 else t for t in results]
+
     if single is not None and runs_last.supports(single):
-
-        def rearranged(arguments: Tensors) -> Tensors:
-            results = runs_last.run(single, [*constants, *arguments])
-            return [t.expand(*t.shape[:-1], job.runs) if t.shape[-1] == 1 else t for t in results]
-
-        recording = tape.record(rearranged, example) or recording
+        with contextlib.suppress(RuntimeError):  # vmap takes some calls whole, but not their operations
+            recording = tape.record(with_runs_last if axis else with_runs_first, example) or recording
     recorded = recording.tape()
     fixed = [unshared(t) for t in recorded.fixed]
     if not method.compiled:

@@ -18,6 +18,10 @@ from difffilter._torch_private import memory_of
 from difffilter.engine.dispatch import tensors_in
 from difffilter.engine.job import Tensors
 
+aten = torch.ops.aten
+
+_RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.expand.default, aten.alias.default}
+
 
 @dataclass(frozen=True)
 class Tape:
@@ -41,6 +45,14 @@ class Operation:
         if not hasattr(self.function, "tags"):  # one of ours
             return []
         return tensors_in(private.written_by(self.function, self.args, self.kwargs))
+
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether it is a view that is just like its argument."""
+        if self.function not in _RESHAPES:
+            return False
+        old, new = self.args[0], self.result
+        return old.shape == new.shape and old.stride() == new.stride()
 
 
 class _Recorder(private.DispatchMode):
@@ -105,6 +117,9 @@ class Recording:
         nodes = {key: graph.placeholder(f"argument{i}") for i, key in enumerate(keys)}
         for op in self.operations:
             args, kwargs = pytree.tree_map_only(Tensor, lambda t: nodes[id(t)], (op.args, op.kwargs))
+            if op.changes_nothing:
+                nodes[id(op.result)] = args[0]
+                continue
             node = graph.call_function(op.function, tuple(args), kwargs)
             if isinstance(op.result, Tensor):
                 nodes[id(op.result)] = node
