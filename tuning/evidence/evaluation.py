@@ -93,7 +93,7 @@ def _consistency(measures: MeasureSet, name: str, sums: Tensor, runs: int) -> Co
         return None
     errors = measures.by_name.get("score")
     if name == "nees" and isinstance(errors, Errors):  # errors are correlated in time, so count one sample
-        freedom = min(freedom, runs * len(errors.truth.states))
+        freedom = min(freedom, runs * len(errors.truth.error_indexes))
     ratio, band = jackknife(ChiSquare.ratio, measures.columns(sums, name)), chi_square_band(freedom)
     verdict = "consistent"
     if ratio.value > max(band[1], MARGIN):

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from difffilter import Filter, InputError, Quantity, Runs, System
-from difffilter._lab import unknown_name
+from difffilter._lab import StateSpace, state_space, unknown_name
 from tuning.data.models import system_and_filter
 from tuning.objective.consistency import ConsistentMeasures, HonestNIS
 from tuning.objective.custom_loss import Custom
@@ -77,7 +77,9 @@ class Scoring:
         self.consistent = isinstance(loss, ConsistentLoss)
         self.quantities = [] if example.truth is None else system.quantities_of(example)
         self._unscored, self._scaled = system.quantities, example.error_scale is not None
-        self.metric, self._angles = system.metric, flt.state_angles
+        self.metric, self.space = system.metric, state_space(flt)
+        if not system.quantities:
+            self.quantities = with_attitudes(self.quantities, self.space)
         self.kind = self.loss.kind or (system.metric if self.quantities or self.loss.weights else "nll")
         if self.kind in ("rmse", "mae", "nees") and not self.quantities:
             raise InputError(
@@ -104,8 +106,8 @@ class Scoring:
         if self.kind == "nis":
             return NIS(required=True)
         if self.kind == "nees":
-            return NEES(Truth(self.quantities, self._angles), required=True)
-        return Errors(self._weighted(), self.kind, self._angles)
+            return NEES(Truth(self.quantities, self.space), required=True)
+        return Errors(self._weighted(), self.kind, self.space)
 
     def training_measures(self) -> MeasureSet:
         """What the optimisers see."""
@@ -113,14 +115,14 @@ class Scoring:
             return MeasureSet(loss=self.measure())
         checks: dict[str, Measure] = {"nis": HonestNIS(required=False)}
         if self.quantities:
-            checks["nees"] = NEES(Truth(self.quantities, self._angles), required=False)
+            checks["nees"] = NEES(Truth(self.quantities, self.space), required=False)
         return ConsistentMeasures(loss=self.measure(), **checks)
 
     def checks(self) -> dict[str, Measure]:
         """What is reported beside the loss."""
         if not self.quantities:
             return {"nis": NIS(required=False)}
-        errors = Errors(self.quantities, self.metric, self._angles)
+        errors = Errors(self.quantities, self.metric, self.space)
         return {"score": errors, "nees": NEES(errors.truth, required=False), "nis": NIS(required=False)}
 
     @property
@@ -147,9 +149,22 @@ class Scoring:
             quantities = [dataclasses.replace(q, weight=weights.get(q.name, 0)) for q in quantities]
         elif weights is not None:
             quantities = [Quantity(f"x{i + 1}", (i,), weight=float(w)) for i, w in enumerate(weights)]
+            quantities = with_attitudes(quantities, self.space)
         if not any(quantity.weight for quantity in quantities):
             raise InputError("Every quantity has weight zero; expected at least one to count.")
         return [quantity for quantity in quantities if quantity.weight]
+
+
+def with_attitudes(entries: list[Quantity], space: StateSpace) -> list[Quantity]:
+    """From a quantity for each entry of the state. Those of a quaternion become one, with their mean weight."""
+    for number, start in enumerate(space.quaternions, 1):
+        own = [quantity for quantity in entries if start <= quantity.states[0] < start + 4]
+        if own:
+            name = "attitude" if len(space.quaternions) == 1 else f"attitude{number}"
+            weight = sum(quantity.weight for quantity in own) / len(own)
+            attitude = Quantity(name, tuple(range(start, start + 4)), "rad", weight=weight)
+            entries = [attitude if q is own[0] else q for q in entries if q not in own[1:]]
+    return entries
 
 
 def _unit_of(quantities: Sequence[Quantity]) -> str:

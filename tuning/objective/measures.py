@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter import InputError, Quantity, Runs
-from difffilter._lab import Outputs, Sample, wrap
+from difffilter._lab import Outputs, Sample, StateSpace
 
 
 class Measure:
@@ -38,29 +38,56 @@ class Measure:
 
 
 class Truth:
-    """Some states of the truth, in which NaN is unknown."""
+    """Some states of the truth, in which NaN is unknown. A quaternion is one state, named by its first entry."""
 
-    def __init__(self, quantities: Sequence[Quantity], angles: Sequence[int]) -> None:
-        self.states = sorted({state for quantity in quantities for state in quantity.states})
-        self._angles = [place for place, state in enumerate(self.states) if state in angles]
+    def __init__(self, quantities: Sequence[Quantity], space: StateSpace) -> None:
+        self._space = space
+        self.states = sorted({self.whole(state) for quantity in quantities for state in quantity.states})
+        self._entries = [
+            range(state, state + (4 if state in space.quaternions else 1)) for state in self.states
+        ]
+        self._read = [entry for entries in self._entries for entry in entries]
+        self.error_indexes = space.error_indexes(self.states)  # in the covariance
+        self._widths = [len(space.error_indexes([state])) for state in self.states]
+
+    def whole(self, entry: int) -> int:
+        """The state that an entry of the mean belongs to."""
+        return next((start for start in self._space.quaternions if start <= entry < start + 4), entry)
 
     def signals(self, runs: Runs) -> dict[str, Tensor]:
-        if runs.truth is None or runs.truth.shape[-1] <= self.states[-1]:
+        if runs.truth is None or runs.truth.shape[-1] <= self._read[-1]:
             found = "no truth" if runs.truth is None else f"the truth of {runs.truth.shape[-1]} states"
-            raise InputError(f"The states {self.states}, counted from 0, are scored; the runs hold {found}.")
-        return {f"truth {state}": runs.truth[..., state : state + 1] for state in self.states}
+            raise InputError(f"The states {self._read}, counted from 0, are scored; the runs hold {found}.")
+        return {f"truth {entry}": runs.truth[..., entry : entry + 1] for entry in self._read}
 
     def errors(self, outputs: Outputs, sample: Sample) -> tuple[Tensor, Tensor]:
-        """Estimate minus truth, with zero where the truth is unknown, and where it is known."""
+        """Truth minus estimate at `error_indexes`, with zero where the truth is unknown, and where it is known."""
         mean = outputs["mean"]
-        if len(mean) <= self.states[-1]:
+        if len(mean) <= self._read[-1]:
             raise InputError(
-                f"The states {self.states}, counted from 0, are scored; the filter has only {len(mean)}."
+                f"The states {self._read}, counted from 0, are scored; the filter has only {len(mean)}."
             )
-        truth = torch.cat([sample[f"truth {state}"] for state in self.states])
-        known = ~truth.isnan()
-        errors = torch.stack([mean[state] for state in self.states]) - truth.where(known, 0)
-        return wrap(errors, self._angles).where(known, 0), known
+        truth, flags = list(mean.unbind()), []
+        for entries, width in zip(self._entries, self._widths, strict=True):
+            given = torch.cat([sample[f"truth {entry}"] for entry in entries])
+            present = ~given.isnan().any()
+            truth[entries.start : entries.stop] = given.where(
+                present, mean[entries.start : entries.stop]
+            ).unbind()
+            flags += [present] * width
+        errors, known = self._space.minus(torch.stack(truth), mean), torch.stack(flags)
+        return torch.stack([errors[index] for index in self.error_indexes]).where(known, 0), known
+
+    def distances(self, outputs: Outputs, sample: Sample, power: int) -> tuple[Tensor, Tensor]:
+        """Each state's |error| ^ power, and where it is known. A quaternion's error is the rotation angle."""
+        errors, known = self.errors(outputs, sample)
+        if len(errors) == len(self.states):
+            return errors.square() if power == 2 else errors.abs(), known
+        squares = torch.stack([part.sum() for part in errors.square().split(self._widths)])
+        known = torch.stack([part[0] for part in known.split(self._widths)])
+        if power == 2:
+            return squares, known
+        return squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt().where(known, 0), known
 
 
 class Errors(Measure):
@@ -68,8 +95,8 @@ class Errors(Measure):
 
     relative = True
 
-    def __init__(self, quantities: Sequence[Quantity], metric: str, angles: Sequence[int]) -> None:
-        self.quantities, self.truth = quantities, Truth(quantities, angles)
+    def __init__(self, quantities: Sequence[Quantity], metric: str, space: StateSpace) -> None:
+        self.quantities, self.truth = quantities, Truth(quantities, space)
         self.power = 2 if metric == "rmse" else 1
         self.size = 2 * len(self.truth.states)
 
@@ -77,8 +104,8 @@ class Errors(Measure):
         return self.truth.signals(runs)
 
     def terms(self, outputs: Outputs, sample: Sample) -> Tensor:
-        errors, known = self.truth.errors(outputs, sample)
-        return torch.cat([errors.square() if self.power == 2 else errors.abs(), known.to(errors.dtype)])
+        distances, known = self.truth.distances(outputs, sample, self.power)
+        return torch.cat([distances, known.to(distances.dtype)])
 
     def rescaled(self, sums: Tensor, runs: Runs) -> Tensor:
         if runs.error_scale is None:
@@ -87,7 +114,9 @@ class Errors(Measure):
         return sums / torch.cat([scale, torch.ones_like(scale)], dim=-1)
 
     def of_quantity(self, quantity: Quantity, totals: Tensor) -> Tensor:
-        places = [self.truth.states.index(state) for state in quantity.states]
+        places = [
+            self.truth.states.index(state) for state in dict.fromkeys(map(self.truth.whole, quantity.states))
+        ]
         errors, counts = (half[..., places].sum(dim=-1) for half in totals.chunk(2, dim=-1))
         pooled = (errors / counts).clamp(min=torch.finfo(totals.dtype).tiny)  # the root has no slope at zero
         return quantity.scale * pooled ** (1 / self.power)
@@ -209,10 +238,13 @@ class NEES(ChiSquare):
 
     def _statistic(self, outputs: Outputs, sample: Sample) -> tuple[Tensor, Tensor]:
         errors, known = self._truth.errors(outputs, sample)
-        P, states = outputs["covariance"], self._truth.states
+        P, states = outputs["covariance"], self._truth.error_indexes
         if len(P) <= states[-1]:  # the covariance leaves some of these states out
             return errors.new_full((), torch.nan), errors.new_zeros(())
         P = torch.stack([torch.stack([P[i, j] for j in states]) for i in states])
+        known = known & (P.diagonal() < torch.inf)  # not yet so after a diffuse start
+        known = known & (~known | (P.diagonal() > 0)).all()  # a variance of zero would spoil the gradient
+        errors = errors.where(known, 0)
         P = P.where(known[:, None] & known, torch.eye(len(P), dtype=P.dtype, device=P.device))
         whitened = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(P)[0], errors[:, None], upper=False)
         return whitened.square().sum(), known.to(P.dtype).sum()
