@@ -1,4 +1,4 @@
-"""Checks on a tuned filter: other scenarios, consistency, and values that are on a bound or hardly matter."""
+"""Checks on a tuned filter: other scenarios, the bound, and values that are on a bound or hardly matter."""
 
 import math
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from tuning.data.sources import TEST, Simulated, in_words, source_of
 from tuning.evidence.bound import scaled_bound
 from tuning.evidence.evaluation import Comparison, comparison_of
 from tuning.jobs.tuning_job import TuningJob
+from tuning.objective.intervals import Interval
 from tuning.objective.problem import Problem
 
 PROBE_RUNS = 32  # enough to see an effect, as every probe sees the same runs
@@ -30,6 +31,8 @@ class Value:
     tuned: bool  # False if it was frozen, or is beyond the method's reach
     on_bound: str | None  # "lower" or "upper"
     effect: float | None  # the larger relative change in the loss when it is moved well up or well down
+    interval: Interval | None = None  # at 95 %, after a fit by the loss nll
+    no_interval: str | None = None  # why such a fit gave none
 
     @property
     def hardly_matters(self) -> bool:
@@ -45,7 +48,8 @@ def compare(job: TuningJob, problem: Problem, runs: int) -> Comparison:
 def other_scenarios(job: TuningJob, runs: int) -> tuple[dict[str, Comparison], list[str]]:
     """Baseline against tuned on each, and a warning for each on which that cannot be done."""
     problem, comparisons, warnings = job.problem, {}, []
-    names = [name for name in problem.system.scenarios if name != problem.source.name]
+    tuned_on = [each.source.name for each in job.problems]
+    names = [name for name in problem.system.scenarios if name not in tuned_on]
     for done, name in enumerate(names):
         job.progress("Checking other scenarios", done, len(names), name)
         try:
@@ -116,8 +120,7 @@ def setup_warnings(job: TuningJob) -> list[str]:
     return warnings
 
 
-def warnings_about(comparisons: dict[str, Comparison], values: dict[str, Value], loss: str) -> list[str]:
-    """The first comparison is on the scenario that was tuned."""
+def scenario_warnings(comparisons: dict[str, Comparison], loss: str) -> list[str]:
     warnings = []
     for name, comparison in comparisons.items():
         where = in_words(name)
@@ -137,25 +140,12 @@ def warnings_about(comparisons: dict[str, Comparison], values: dict[str, Value],
             what = "score" if before.score else loss
             rise = f"its {what} rose from {old.value:.4g} to {new.value:.4g}"
             warnings.append(f"Tuning made the filter worse on {where}: {rise}.")
-    tuned = next(iter(comparisons.values())).tuned
-    excesses = [
-        f"{name} is {check.ratio.value:.3g} times"
-        for name, check in (("NEES", tuned.nees), ("NIS", tuned.nis))
-        if check and check.verdict == "overconfident"
-    ]
-    if excesses:
-        remedy = (
-            "Gaussian noise does not describe these runs fully"
-            if loss == "nll"
-            else "If you rely on it, try the loss nll"
-        )
-        warnings.append(
-            f"The tuned filter is overconfident: {' and '.join(excesses)} what it should be, so its "
-            f"covariance understates its errors. {remedy}."
-        )
-    warnings += [
+    return warnings
+
+
+def bound_warnings(values: dict[str, Value]) -> list[str]:
+    return [
         f"{label} ended on its {value.on_bound} bound, at {value.after:.4g}. A wider bound may do better."
         for label, value in values.items()
         if value.on_bound and not value.hardly_matters
     ]
-    return warnings

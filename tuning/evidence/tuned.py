@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 
 from difffilter import Filter, InputError
-from tuning.data.sources import Part
+from tuning.data.sources import Part, in_words
 from tuning.evidence import trust
+from tuning.evidence.advice import Advice, Judge
 from tuning.evidence.evaluation import Comparison, Evaluation
+from tuning.evidence.innovations import Innovations
+from tuning.evidence.traces import Traces, traces_of
 from tuning.evidence.trust import Value
+from tuning.evidence.uncertainty import Combination, uncertainty_of
 from tuning.jobs.tuning_job import History, TuningJob
 from tuning.objective.intervals import Interval
 
@@ -36,11 +40,11 @@ class FrontPoint:
 
 
 @dataclass(frozen=True, repr=False)
-class Tuned:
-    """What `tune` returns. Print it for the verdict. Every figure is from runs that tuning never saw."""
+class Findings:
+    """The fields of `Tuned`. A pickle of 0.1.0 lacks those after `folder`, and gets their defaults."""
 
     filter: Filter  # with the tuned values
-    scenarios: dict[str, Comparison]  # the first is the one that was tuned on
+    scenarios: dict[str, Comparison]  # those that were tuned on come first
     values: dict[str, Value]
     warnings: list[str]
     history: History
@@ -50,6 +54,9 @@ class Tuned:
     front: list[FrontPoint] = field(default_factory=list)
     study: Any = None  # the optuna.Study of a search
     folder: Path | None = None
+    combinations: tuple[Combination, ...] = ()  # of values that the data cannot tell apart
+    innovations: Innovations | None = None
+    _traces: Traces | None = field(default=None, compare=False)
 
     @property
     def comparison(self) -> Comparison:
@@ -69,8 +76,26 @@ class Tuned:
         return self.comparison.loss_change
 
     @property
+    def advice(self) -> Advice:
+        """What to do with the filter."""
+        return self._judge().advice()
+
+    @property
     def verdict(self) -> str:
-        return " ".join([self._change_in_words(), *self._fitting_in_words()])
+        """What tuning changed, how that was tested, and where the result fails."""
+        return " ".join(
+            [*self._changes_in_words(), *self._fitting_in_words(), *self._judge().far_worse().values()]
+        )
+
+    def _judge(self) -> Judge:
+        settings, names = self.settings, list(self.scenarios)
+        count = len(settings.get("scenarios") or names[:1])
+        own, others = (
+            {name: self.scenarios[name] for name in some} for some in (names[:count], names[count:])
+        )
+        refitted = settings.get("refitted") == "done"
+        consistent = bool(settings.get("consistent"))
+        return Judge(own, others, self.innovations, settings["loss"], self.units, consistent, refitted)
 
     def _fitting_in_words(self) -> list[str]:
         folds, refit = self.settings.get("folds"), self.settings.get("refitted")
@@ -79,44 +104,50 @@ class Tuned:
         )
         return sentences + ([REFITS[refit]] if refit else [])
 
-    def _change_in_words(self) -> str:
+    def _changes_in_words(self) -> list[str]:
+        tuned_on = self._judge().tuned_on
+        if len(tuned_on) == 1:
+            return [self._change_in_words(self.comparison, self.settings["tested_on"])]
+        return [
+            self._change_in_words(comparison, f"{comparison.tuned.runs} unseen runs of {in_words(name)}")
+            for name, comparison in tuned_on.items()
+        ]
+
+    def _change_in_words(self, comparison: Comparison, where: str) -> str:
         name, unit = self.settings["loss"], f" {self.units['loss']}".rstrip()
-        before, after = self.baseline.loss.value, self.tuned.loss.value
-        where = self.settings["tested_on"]
+        baseline, tuned, change = comparison.baseline, comparison.tuned, comparison.loss_change
+        before, after = baseline.loss.value, tuned.loss.value
         if not math.isfinite(after):
-            cause = "every run diverges" if self.tuned.diverged == self.tuned.runs else "no sample counts"
+            cause = "every run diverges" if tuned.diverged == tuned.runs else "no sample counts"
             return f"The tuned filter could not be judged on {where}: {cause}."
-        if all(value.before == value.after for value in self.values.values()):
+        kept = all(value.before == value.after for value in self.values.values())
+        if kept or (change == (0, 0, 0) and self.settings.get("refitted") == "done"):
+            outcome = ", so they are kept" if kept else ""
+            figure = f"{name} is {after:.4g}{unit} on {where}"
+            return f"Nothing beat the starting values on validation{outcome}: {figure}."
+        if baseline.diverged != tuned.diverged:
             return (
-                f"Nothing beat the starting values on validation, so they are kept: {name} is "
-                f"{after:.4g}{unit} on {where}."
-            )
-        if self.change.value == 0 and self.settings.get("refitted") == "done":
-            return f"Nothing beat the starting values on validation: {name} is {after:.4g}{unit} on {where}."
-        if self.baseline.diverged != self.tuned.diverged:
-            return (
-                f"Tuning took the diverged runs from {self.baseline.diverged} to {self.tuned.diverged} on "
+                f"Tuning took the diverged runs from {baseline.diverged} to {tuned.diverged} on "
                 f"{where}. On the others, {name} is now {after:.4g}{unit}."
             )
-        if not math.isfinite(self.change.high):
+        if not math.isfinite(change.high):
             start = f"from {before:.4g} " if math.isfinite(before) else ""
             return (
                 f"Tuning took {name} {start}to {after:.4g}{unit} on {where}. That is too little data to say "
                 "whether the change is real."
             )
-        if self.change.high < 0:
-            did = "lowered"
-        elif self.change.low > 0:
-            did = "raised"
-        else:
-            did = "did not clearly change"
+        did = "lowered" if change.high < 0 else "raised" if change.low > 0 else "did not clearly change"
         return (
             f"Tuning {did} {name} on {where}: from {before:.4g} to {after:.4g}{unit}. "
-            f"The paired change, with its 95 % interval, is {self.change}."
+            f"The paired change, with its 95 % interval, is {change}."
         )
 
     def __repr__(self) -> str:
-        return "\n".join([self.verdict, *(f"Warning: {warning}" for warning in self.warnings)])
+        notes = [combination.sentence for combination in self.combinations]
+        if self.innovations and not self.innovations.passed:
+            notes.append(self.innovations.advice)
+        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([str(self.advice), self.verdict, *warnings, *(f"Note: {note}" for note in notes)])
 
 
 def assess(
@@ -125,9 +156,9 @@ def assess(
     moved: np.ndarray,
     settings: dict[str, Any],
     *,
-    held_out: Comparison | None = None,
+    held_out: Comparison | dict[str, Comparison] | None = None,
     refit: TuningJob | None = None,
-) -> Tuned:
+) -> Findings:
     """The best point against the start, on unseen runs. `moved` marks the coordinates that were tuned.
 
     `held_out` is that comparison, if it is known already. The values are those of `refit`, if there is one.
@@ -139,19 +170,34 @@ def assess(
             "and P0, and look for infinite values in the measurements."
         )
     job.progress("Testing on unseen runs", 0, 1, "")
-    comparisons = {problem.source.name: held_out or trust.compare(job, problem, test.size)}
-    others, skipped = trust.other_scenarios(job, problem.system.tuning_runs)
+    held_out = held_out or trust.compare(job, problem, test.size)
+    comparisons = dict(held_out) if isinstance(held_out, dict) else {problem.source.name: held_out}
+    others, skipped = trust.other_scenarios(refit or job, problem.system.tuning_runs)
     comparisons |= others
-    values = trust.values_of(refit or job, moved)
-    warnings = trust.setup_warnings(job) + trust.warnings_about(comparisons, values, problem.scoring.name)
-    warnings += skipped
-    units, bound = problem.scoring.units, trust.rmse_bounds(problem)
-    return Tuned(problem.filter, comparisons, values, warnings, job.history, settings, units, bound)
+    returned = refit or job
+    job.progress("Checking the values", 0, 1, "")
+    values, combinations = uncertainty_of(returned, trust.values_of(returned, moved))
+    traces, innovations = traces_of(job, test, returned)
+    found = Findings(
+        problem.filter,
+        comparisons,
+        values,
+        trust.setup_warnings(job) + trust.scenario_warnings(comparisons, problem.scoring.name),
+        job.history,
+        settings,
+        problem.scoring.units,
+        trust.rmse_bounds(problem),
+        combinations=combinations,
+        innovations=innovations,
+        _traces=traces,
+    )
+    found.warnings.extend([*found._judge().consistency_warnings(), *trust.bound_warnings(values), *skipped])
+    return found
 
 
-def summary_of(result: Tuned, provenance: dict[str, Any]) -> dict[str, Any]:
-    names = ("verdict", "warnings", "scenarios", "values", "units", "bound", "front", "history", "settings")
-    content = {name: getattr(result, name) for name in names}
+def summary_of(result: Findings, provenance: dict[str, Any]) -> dict[str, Any]:
+    names = ["advice", "verdict", "warnings", "scenarios", "values", "combinations", "innovations", "units"]
+    content = {name: getattr(result, name) for name in (*names, "bound", "front", "history", "settings")}
     return _as_json({"format": FORMAT, "version": VERSION, **content, **provenance})
 
 

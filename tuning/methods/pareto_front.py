@@ -20,6 +20,8 @@ MOST_POINTS = 20
 
 
 def front_measures(problem: Problem) -> MeasureSet:
+    if problem.scoring.consistent:
+        raise InputError("A front trades two errors alone. Leave out --consistent, or choose another method.")
     errors = problem.scoring.measure()
     if not isinstance(errors, Errors):
         raise InputError("The front trades two errors, so it needs truth and the loss rmse or mae.")

@@ -7,14 +7,15 @@ from torch import Tensor
 
 from difffilter import InputError
 from difffilter._lab import Outputs, Sample
+from tuning.objective.custom_loss import Custom
 from tuning.objective.measure_set import MeasureSet
 from tuning.objective.measures import NIS, ChiSquare
 
 # A covariance is honest if each mean for a degree of freedom is within this factor of 1. NEES gets more room,
 # as a few samples after a jump can make up most of it.
 TOLERANCE = {"nis": 1.1, "nees": 2.0}
-AIM = 0.6  # the share of the tolerance that tuning may use; the rest is for the luck of unseen runs
-PULL, WALL = 0.02, 3.0  # weights of the penalty everywhere, and beyond the aim
+AIM = {"nis": 1.06, "nees": 1.6}  # what tuning may use; the rest is for the luck of unseen runs
+PULL, WALL = 0.02, 1.0  # weights of the penalty everywhere, and beyond the aim
 
 
 class HonestNIS(NIS):
@@ -32,7 +33,7 @@ class HonestNIS(NIS):
 class ConsistentMeasures(MeasureSet):
     """Holds "loss", "nis" and, with truth, "nees". With d = |log(mean for a degree of freedom)| for each:
 
-        penalty = sum of PULL huber(d) + WALL huber(max(d - AIM log(TOLERANCE), 0))
+        penalty = sum of PULL huber(d) + WALL huber(max(d - log(AIM), 0))
 
     The pull settles a common scale of Q and R, which the error leaves open. An error is multiplied by
     exp(penalty), and any other loss grows by the penalty times its scale.
@@ -44,16 +45,16 @@ class ConsistentMeasures(MeasureSet):
         value = value.where(usable, 1)
         penalty = sum(self._penalty(totals, check) for check in TOLERANCE if check in self.by_name)
         measure = self.by_name[name]
-        raised = (
-            value * torch.exp(penalty) if measure.relative else value + penalty * measure.cost_scale(value)
-        )
-        return raised.where(usable, torch.inf)
+        if measure.relative:
+            return (value * torch.exp(penalty)).where(usable, torch.inf)
+        scale = value.abs() if isinstance(measure, Custom) else measure.cost_scale(0.0)
+        return (value + penalty * scale).where(usable, torch.inf)
 
     def _penalty(self, totals: Tensor, check: str) -> Tensor:
         sums = self.columns(totals, check)
         counted = (sums[..., :2] > 0).all(dim=-1, keepdim=True)
         distance = ChiSquare.ratio(sums.where(counted, 1)).log().abs()
-        beyond = (distance - AIM * math.log(TOLERANCE[check])).clamp(min=0)
+        beyond = (distance - math.log(AIM[check])).clamp(min=0)
         return PULL * _huber(distance) + WALL * _huber(beyond)
 
 

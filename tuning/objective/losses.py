@@ -26,7 +26,8 @@ class Loss:
 
     Attributes:
         kind: "rmse", "mae", "nll", "nees", "nis", or a function `(out, run)` that returns a number for one
-            run from `out.mean`, `run.truth`, `run.y` and `run.u`, each (time, k) and cut to the window.
+            run from `out.mean`, `run.truth`, `run.y` and `run.u`, each (time, k) and cut to the window, and
+            `run.time` if the runs have it.
             None is the system's score, or "nll" if there is no truth.
         weights: for "rmse" and "mae", a weight for each quantity by name, or for each state in order.
         window: the samples (first, stop) that count; stop may be None. By default, from `score_from` on.
@@ -156,7 +157,7 @@ class Scoring:
 
 
 def with_attitudes(entries: list[Quantity], space: StateSpace) -> list[Quantity]:
-    """From a quantity for each entry of the state. Those of a quaternion become one, with their mean weight."""
+    """From a quantity for each entry of x. Those of a quaternion become one, with their mean weight."""
     for number, start in enumerate(space.quaternions, 1):
         own = [quantity for quantity in entries if start <= quantity.states[0] < start + 4]
         if own:

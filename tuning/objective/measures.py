@@ -38,7 +38,7 @@ class Measure:
 
 
 class Truth:
-    """Some states of the truth, in which NaN is unknown. A quaternion is one state, named by its first entry."""
+    """Some states of the truth, in which NaN is unknown. A quaternion is one state, at its first entry."""
 
     def __init__(self, quantities: Sequence[Quantity], space: StateSpace) -> None:
         self._space = space
@@ -61,7 +61,7 @@ class Truth:
         return {f"truth {entry}": runs.truth[..., entry : entry + 1] for entry in self._read}
 
     def errors(self, outputs: Outputs, sample: Sample) -> tuple[Tensor, Tensor]:
-        """Truth minus estimate at `error_indexes`, with zero where the truth is unknown, and where it is known."""
+        """Truth minus estimate at `error_indexes`, zero where the truth is unknown, and where it is known."""
         mean = outputs["mean"]
         if len(mean) <= self._read[-1]:
             raise InputError(

@@ -24,6 +24,11 @@ class Swept(SweepTable):
 
         return draw(self)
 
+    def _repr_html_(self) -> str:
+        from tuning.reports.page import sweep_of  # loads Matplotlib
+
+        return sweep_of(self)
+
 
 def write_sweep(result: Swept, path: Path) -> None:
     def cell(value: Any) -> Any:

@@ -3,8 +3,9 @@
 import math
 
 from tuning.evidence.evaluation import Consistency
+from tuning.evidence.sweep_table import SweepTable
 from tuning.evidence.trust import Value
-from tuning.evidence.tuned import Tuned
+from tuning.evidence.tuned import Findings
 from tuning.objective.intervals import Interval
 
 Table = list[list[str]]
@@ -24,7 +25,7 @@ def _compared(before: Interval, after: Interval, change: Interval) -> list[str]:
     return [number(before.value), number(after.value), str(change)]
 
 
-def quantity_table(result: Tuned) -> Table:
+def quantity_table(result: Findings) -> Table:
     """Empty without truth."""
     before, after, bound = result.baseline.errors, result.tuned.errors, result.bound
     rows = [[result.settings["metric"].upper(), *COMPARED]]
@@ -36,7 +37,7 @@ def quantity_table(result: Tuned) -> Table:
     return rows if before else []
 
 
-def scenario_table(result: Tuned) -> Table:
+def scenario_table(result: Findings) -> Table:
     rows = [["scenario", "measure", "runs", *COMPARED, "diverged"]]
     for name, c in result.scenarios.items():
         measures = {}
@@ -58,17 +59,58 @@ def _remark(value: Value) -> str:
         remarks.append("hardly matters")
     if value.on_bound:
         remarks.append(f"on its {value.on_bound} bound")
+    if value.no_interval:
+        remarks.append(value.no_interval)
     return ", ".join(remarks)
 
 
-def value_table(result: Tuned) -> Table:
+def value_table(result: Findings) -> Table:
+    """With a column of intervals, if any value has one."""
+    with_intervals = any(value.interval for value in result.values.values())
+    rows = [["tunable", "before", "after", *["95 % interval"] * with_intervals, "unit", ""]]
+    for label, v in result.values.items():
+        interval = f"{v.interval.low:.4g} to {v.interval.high:.4g}" if v.interval else "none"
+        rows.append(
+            [label, number(v.before), number(v.after), *[interval] * with_intervals, v.unit, _remark(v)]
+        )
+    return rows
+
+
+def innovation_table(result: Findings) -> Table:
+    """Empty for a filter without a noise model."""
+
+    def tested(figure: str, p: float | None) -> str:
+        return figure if p is None else f"{figure} (p < 0.001)" if p < 0.001 else f"{figure} (p = {p:.2g})"
+
     rows = [
-        [label, number(v.before), number(v.after), v.unit, _remark(v)] for label, v in result.values.items()
+        [
+            channel.name,
+            ", ".join(channel.faults) or "pass",
+            tested(f"{channel.bias.value:.2g}", channel.bias_p),
+            tested(f"{max(channel.autocorrelation, key=abs):.2g}", channel.whiteness_p)
+            if channel.autocorrelation
+            else "none",
+            tested(f"{channel.kurtosis:.3g}", channel.tails_p),
+            str(channel.samples),
+        ]
+        for channel in (result.innovations.channels if result.innovations else ())
     ]
-    return [["tunable", "before", "after", "unit", ""], *rows]
+    heading = ["innovations", "tests", "bias", "largest autocorrelation", "kurtosis", "samples"]
+    return [heading, *rows] if rows else []
 
 
-def consistency_table(result: Tuned) -> Table:
+def sweep_table(result: SweepTable) -> Table:
+    measured = result.measures()
+    titles = list(dict.fromkeys(title for measures in measured for title in measures))
+    rows = [["filter", *result.axes, *(named(*title) for title in titles), "NEES", "NIS", "diverged"]]
+    for (name, values, found), measures in zip(result.points, measured, strict=True):
+        figures = [str(measures.get(title, "none")) for title in titles]
+        figures += [f"{check.ratio.value:.3g}" if check else "none" for check in (found.nees, found.nis)]
+        rows.append([name, *map(number, values.values()), *figures, f"{found.diverged} of {found.runs}"])
+    return rows
+
+
+def consistency_table(result: Findings) -> Table:
     """Empty for a filter without a noise model."""
 
     def judged(check: Consistency | None) -> str:
@@ -85,7 +127,7 @@ def consistency_table(result: Tuned) -> Table:
     )
 
 
-def front_table(result: Tuned) -> Table:
+def front_table(result: Findings) -> Table:
     unit, labels = result.units["loss"], result.settings["tuned"]
     rows = [
         [str(p.trial or "start"), number(p.steady.value), number(p.transient.value), str(p.diverged)]
@@ -102,7 +144,7 @@ def front_table(result: Tuned) -> Table:
     return [heading, *rows] if rows else []
 
 
-def terminal_tables(result: Tuned) -> list[Table]:
+def terminal_tables(result: Findings) -> list[Table]:
     consistency = consistency_table(result) or [["This filter has no noise model, so no NEES or NIS."]]
     tables = [table(result) for table in (value_table, quantity_table, scenario_table, front_table)]
-    return [table for table in (*tables, consistency) if table]
+    return [table for table in (*tables, consistency, innovation_table(result)) if table]

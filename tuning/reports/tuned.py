@@ -3,13 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
-from tuning.evidence import tuned as evidence
+from tuning.evidence.tuned import Findings
 
 
 @dataclass(frozen=True, repr=False)
-class Tuned(evidence.Tuned):
+class Tuned(Findings):
     """What `tune` returns. Print it for the verdict. Every figure is from runs that tuning never saw."""
 
     @classmethod
-    def of(cls, findings: evidence.Tuned, **further: Any) -> "Tuned":
+    def of(cls, findings: Findings, **further: Any) -> "Tuned":
         return cls(**(vars(findings) | further))
+
+    def _repr_html_(self) -> str:
+        from tuning.reports.page import findings_of  # loads Matplotlib
+
+        return findings_of(self, self._traces)

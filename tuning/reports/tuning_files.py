@@ -10,14 +10,13 @@ import torch
 from difffilter import save
 from difffilter._lab import write_text
 from tuning.data.sources import Part
-from tuning.evidence.traces import traces_of
-from tuning.evidence.tuned import FrontPoint, Tuned, summary_of
+from tuning.evidence.tuned import Findings, FrontPoint, summary_of
 from tuning.jobs.tuning_job import TuningJob
 
 
 def write_tuning(
     path: Path,
-    result: Tuned,
+    result: Findings,
     job: TuningJob,
     test: Part,
     front: list[tuple[FrontPoint, np.ndarray]],
@@ -35,4 +34,4 @@ def write_tuning(
 
     from tuning.reports.page import report_of  # loads Matplotlib
 
-    write_text(path / "report.html", report_of(result, traces_of(job, test), provenance))
+    write_text(path / "report.html", report_of(result, result._traces, provenance))
