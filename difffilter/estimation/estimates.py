@@ -114,7 +114,7 @@ def estimate(
     values, std = _in_units(readings, filtered.readings[rows], filtered.variances[rows])
     doubt = adapter.finish(time, values, std, flags)
     notes += _against_truth(filtered.errors[rows][flags == "ok"])
-    notes += _doubts(filtered, prepared, bool(std))
+    notes += _doubts(filtered, bool(std))
     if doubt:
         notes.append(doubt)
     elif not (flags == "ok").any():
@@ -176,11 +176,11 @@ def _against_truth(errors: np.ndarray) -> list[str]:
     return [f"RMS error of the trusted rows: {', '.join(figures)}."] if figures else []
 
 
-def _doubts(filtered: FilterPass, prepared: Prepared, has_std: bool) -> list[str]:
+def _doubts(filtered: FilterPass, has_std: bool) -> list[str]:
     notes = []
     if not has_std:
         notes.append("This filter has no covariance, so there are no standard deviations.")
-    misfit = np.median(np.nan_to_num(filtered.misfits or [0])) / prepared.runs.y.shape[-1]
+    misfit = np.median(np.nan_to_num(filtered.misfits or [0]))
     if misfit > _LARGEST_MISFIT:
         notes.append(
             f"The measurements are typically {math.sqrt(misfit):.3g} standard deviations from the filter's "

@@ -44,7 +44,7 @@ class FilterPass:
         shape = (len(self._y), readings)
         self.readings, self.variances = np.full(shape, np.nan), np.full(shape, np.nan)
         self.flags = np.full(len(self._y), Flag.UNLOCKED, dtype=np.uint8)
-        self.misfits: list[float] = []  # the median normalised innovation squared of each chunk
+        self.misfits: list[float] = []  # the median normalised innovation squared, a channel, of each chunk
         self.errors = np.full((len(self._y), 0 if truth is None else truth.shape[-1]), np.nan)
         self._statuses: set[int] = set()
 

@@ -32,6 +32,9 @@ class WithReadings(Filter):
             unknown = ((G != 0) & P.diagonal().isinf()).any(dim=1)  # after a diffuse start
             variances = (G @ P.where(~P.isinf(), 0) * G).sum(dim=1).where(~unknown, math.inf)
         if "nis" in outputs:
-            misfit = outputs["nis"]
+            observed = outputs.get(
+                "observed", (~y.isnan()).sum()
+            )  # a slow sensor fits no better for its silence
+            misfit = torch.where(observed > 0, outputs["nis"] / observed.clamp(min=1), math.nan)
         series = {"readings": readings, "reading_variances": variances, "misfit": misfit}
         return state, {"mean": outputs["mean"], **series}

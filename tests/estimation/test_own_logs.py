@@ -127,3 +127,9 @@ def test_rows_that_share_a_timestamp():
     )
     for system in (fixed(H=[[0.0]]), fixed(H=[[0.0]], B=lambda dt: dt.reshape(1, 1), dt=1.0)):
         assert df.estimate(system, log).values["x1"][-1] == pytest.approx(4)
+
+
+def test_a_slow_sensor_that_does_not_fit_is_noted():
+    y = np.where(np.arange(500) % 10, np.nan, np.random.default_rng(0).normal(0, 100, 500))
+    estimates = df.estimate(fixed(), df.read_recording({"y": y, "u": np.zeros(500)}, rate=1))
+    assert "does not fit this recording" in " ".join(estimates.notes)

@@ -40,7 +40,7 @@ class DataFlags(NamedTuple):
     truth: Truth = None
     inputs: Inputs = None
     # An option takes one value, so the further files of `--data logs/*.csv` arrive as arguments.
-    further: Annotated[list[Path] | None, typer.Argument(metavar="", hidden=True)] = None
+    further: Annotated[list[Path] | None, typer.Argument(metavar="PATH", hidden=True)] = None
 
 
 def keeps_every_row(name: str) -> bool:
