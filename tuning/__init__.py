@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from tuning.evidence.evaluation import Comparison as Comparison
     from tuning.evidence.evaluation import Evaluation as Evaluation
     from tuning.evidence.evaluation import evaluate as evaluate
+    from tuning.evidence.innovations import Innovations as Innovations
+    from tuning.evidence.innovations import check_innovations as check_innovations
     from tuning.objective.intervals import Interval as Interval
     from tuning.objective.losses import Loss as Loss
     from tuning.objective.losses import loss_of as loss_of
@@ -22,6 +24,8 @@ _HOMES = {
     "Comparison": "evidence.evaluation",
     "Evaluation": "evidence.evaluation",
     "evaluate": "evidence.evaluation",
+    "check_innovations": "evidence.innovations",
+    "Innovations": "evidence.innovations",
     "Interval": "objective.intervals",
     "Loss": "objective.losses",
     "loss_of": "objective.losses",

@@ -11,6 +11,7 @@ import typer
 
 from difffilter import CompileError, InputError, __version__
 from difffilter._lab import naming_flags
+from tuning.cli.check import check
 from tuning.cli.export import export
 from tuning.cli.flag_groups import with_flag_groups
 from tuning.cli.inspect import inspect
@@ -28,7 +29,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("list")(list_systems)
-for _command in (tune, sweep, run, inspect, pst, export):
+for _command in (tune, sweep, run, inspect, pst, export, check):
     app.command()(with_flag_groups(_command))
 
 
