@@ -16,7 +16,7 @@ from difffilter.engine.scalar.program import Program, program_for
 from difffilter.engine.scalar.rehearsal import rehearsed
 
 ALWAYS_UNROLLED, MOST_UNROLLED = 16_000, 60_000  # scalar operations a step
-OPERATIONS_WORTH_A_LOOP = 12
+OPERATIONS_WORTH_A_LOOP = 40  # on average; in a step of many short loops, calling them takes the time
 
 
 def best_program(job: Job, at_any_cost: bool = False) -> tuple[Program | ArrayProgram, Tensors]:

@@ -67,11 +67,12 @@ class Machine:
         self._target = Target(jit.vector_bytes() // dtype.itemsize, registers, routines.memory)
         self._arrays: dict[tuple[str, int], int] = {}  # the place of each in the table
         self._tables: list[np.ndarray] = []  # that calls point to
-        self._calls, self._cycles = {}, {}
+        self._calls, self._cycles, self._moved = {}, {}, {}
         for name, routine in routines.by_name.items():
             calls = [call for instruction in routine for call in self._calls_for(instruction)]
             self._calls[name] = np.array([self._encoded(call) for call in calls], dtype=np.int64)
             self._cycles[name] = len(calls) * _CYCLES_A_CALL + sum(map(_cycles, routine))
+            self._moved[name] = {step.array for step in routine if isinstance(step, Transfer)}
         self._driver = _compiled(driver.driver, (), 1, _ELEMENT[dtype])
         self._function = threads.NativeFunction(self._driver)
 
@@ -97,26 +98,68 @@ class Machine:
         """Take each run through the itinerary. A thread's tape has `slots` rows."""
         runs, cycles = math.prod(batch), sum(self._cycles[leg.routine] * leg.repeats for leg in itinerary)
         count = max(1, min(torch.get_num_threads(), runs, runs * cycles // _CYCLES_WORTH_A_THREAD))
-        table, in_use = self.table(itinerary, arrays, batch, count, slots)
+        table, in_use = self._table(itinerary, arrays, batch, self._memory(count), slots)
         self._function.run(table, count, math.ceil(runs / count) * cycles, in_use)
 
-    def table(
-        self, itinerary: Sequence[Leg], arrays: Arrays, batch: tuple[int, ...], count: int, slots: int = 0
-    ) -> tuple[np.ndarray, object]:
-        """The driver's argument for `count` threads, and what must live for as long as it is used."""
+    def after(self, routine: str, arrays: Arrays) -> np.ndarray:
+        """What a routine leaves in memory, for one run."""
+        memory = self._memory(1)
+        self._bare_call(routine, arrays, memory)()
+        return self._elements(memory)[0]
+
+    def stepper(self, arrays: Arrays) -> Callable[[], None]:
+        """A quick call that takes one run a step, from "state" and "input" to "final" and "output".
+
+        It reads their memory anew each time, and "final" may be "state". The constants are read now.
+        """
+        memory = self._memory(1)
+        self._bare_call("begin", arrays, memory)()
+        return self._bare_call("start step end", arrays, memory)
+
+    def _bare_call(self, routines: str, arrays: Arrays, memory: np.ndarray) -> Callable[[], None]:
+        table, in_use = self._table([Leg(name) for name in routines.split()], arrays, (), memory)
+        address, function = table.ctypes.data, self._driver
+
+        def call(_in_use: object = in_use) -> None:
+            table[driver.NEXT_RUN] = table[driver.NEXT_THREAD] = 0
+            function(address)
+
+        return call
+
+    def _memory(self, count: int) -> np.ndarray:
         memory = _aligned(count, self._bytes)
-        memory[:, driver.FRAME_BYTES :].view(self._numbers.dtype)[:, : len(self._numbers)] = self._numbers
-        tape = torch.from_numpy(_aligned(count, slots * self.tape * self.dtype.itemsize or 64)).view(
-            self.dtype
-        )
+        self._elements(memory)[:, : len(self._numbers)] = self._numbers
+        return memory
+
+    def _elements(self, memory: np.ndarray) -> np.ndarray:
+        return memory[:, driver.FRAME_BYTES :].view(self._numbers.dtype)
+
+    def _table(
+        self,
+        itinerary: Sequence[Leg],
+        arrays: Arrays,
+        batch: tuple[int, ...],
+        memory: np.ndarray,
+        slots: int = 0,
+    ) -> tuple[np.ndarray, object]:
+        """The driver's argument, and what must live while it is used. `memory` has a row for each thread."""
         places = {name: (calls.ctypes.data, len(calls)) for name, calls in self._calls.items()}
         legs = np.array([(*places[leg.routine], *leg[1:]) for leg in itinerary], dtype=np.int64)
         entries = [0, 0, math.prod(batch), 0, memory.ctypes.data + driver.FRAME_BYTES, self._bytes]
         entries += [legs.ctypes.data, len(legs)]
-        in_use: list[object] = [self, memory, tape, legs, arrays]
+        in_use: list[object] = [self, memory, legs]
+        visited = {name for routine in {leg.routine for leg in itinerary} for name in self._moved[routine]}
         for name in self._arrays:
-            array = tape.view(count, slots, self.tape) if name[0] == "tape" else arrays[name]
-            in_use.append(offsets := run_offsets(array, (count,) if name[0] == "tape" else batch))
+            if name not in visited:
+                entries += [0] * driver.DESCRIPTOR
+                continue
+            if name[0] == "tape":
+                rows = _aligned(len(memory), slots * self.tape * self.dtype.itemsize)
+                array = torch.from_numpy(rows).view(self.dtype).view(len(memory), slots, self.tape)
+                offsets = run_offsets(array, (len(memory),))
+            else:
+                array, offsets = arrays[name], run_offsets(arrays[name], batch)
+            in_use += [array, offsets]
             strides = [stride * array.element_size() for stride in array.stride()[-2:]]
             entries += [array.data_ptr(), offsets.ctypes.data, *strides]
         return np.array(entries, dtype=np.int64), in_use

@@ -40,7 +40,7 @@ class ArrayProgram:
         own = [o for o in self.graph.operations if o.sources and o.result.first < len(self.used)]
         shares = {o: used_of(o, self.used).mean() for o in own}
         loops = sum(share > 0 and o.varies == Varies.BY_STEP for o, share in shares.items())
-        return loops, round(sum(o.unrolled * share for o, share in shares.items()))
+        return int(loops), round(sum(o.unrolled * share for o, share in shares.items()))
 
 
 _known: OrderedDict[tuple, ArrayProgram | None] = OrderedDict()

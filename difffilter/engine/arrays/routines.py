@@ -1,8 +1,8 @@
 """The routines of a scan and of its gradient, as lists of instructions.
 
-Forward: `begin` once a run, `step` once a sample, `checkpoint` now and then, and `end`. Backward: `begin`,
-then for each stretch of time from the last, `restore` its checkpoint, `step` through it while writing a tape,
-and walk back through the tape with `adjoint`; then `end`. A bar is a gradient.
+Forward: `begin` and `start` once a run, `step` once a sample, `checkpoint` now and then, and `end`.
+Backward: `begin`; then for each stretch of time from the last, `restore` its checkpoint, `step` through it
+while writing a tape, and walk back through the tape with `adjoint`; then `end`. A bar is a gradient.
 """
 
 import itertools
@@ -40,11 +40,8 @@ def forward_routines(program: ArrayProgram) -> Routines:
     invariants, varying = _by_variation(memory.live)
     memory.reserve([*program.constants, *program.inputs, *invariants])
     routines = {
-        "begin": [
-            *_loads(memory, "constant", program.constants),
-            *_loads(memory, "state", program.state),
-            *memory.compute(invariants),
-        ],
+        "begin": [*_loads(memory, "constant", program.constants), *memory.compute(invariants)],
+        "start": _loads(memory, "state", program.state),
         "step": [
             *_loads(memory, "input", program.inputs, "sample"),
             *memory.compute(varying, results),

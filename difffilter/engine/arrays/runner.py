@@ -110,9 +110,8 @@ class _Call:
             legs = []
             for slot, start in enumerate(self.starts):
                 legs += [Leg("checkpoint", slot=slot), Leg("step", start, repeats=self._length(start))]
-        unused = self._nowhere(batch)
-        arrays = {("checkpoint", 0): unused if checkpoints is None else checkpoints, **arrays}
-        self.ahead.run([Leg("begin"), *legs, Leg("end")], arrays, batch)
+            arrays = {**arrays, ("checkpoint", 0): checkpoints}
+        self.ahead.run([Leg("begin"), Leg("start"), *legs, Leg("end")], arrays, batch)
 
     def _go_back(self, machine: Machine, arrays: Arrays, batch: tuple[int, ...], checkpoints: Tensor) -> None:
         legs = [Leg("begin")]
