@@ -47,10 +47,11 @@ class Constraint:
         """function(x, y(x, u), u)"""
         return function(x, self.solve(x), self._u)
 
-    def linearize(self, function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+    def linearize(self, function: Function, x: Tensor, used: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """function(x, y(x, u), u), and its total derivative by [x, u]: A - B inv(D) C.
 
-        A and B are the function's own derivatives by [x, u] and by y, and C and D are those of g.
+        A and B are the function's own derivatives by [x, u] and by y, and C and D are those of g. The
+        function need not be defined in the entries that are not `used`.
         """
         y = self.solve(x)
         n, k = len(x), len(y)
@@ -59,6 +60,7 @@ class Constraint:
             arguments = point[:n], point[-k:], None if self._u is None else point[n:-k]
             return torch.cat([function(*arguments), self._g(*arguments)])
 
-        value, slopes = jacobian(both, torch.cat([x, y] if self._u is None else [x, self._u, y]))
+        used = None if used is None else torch.cat([used, used.new_ones(k)])
+        value, slopes = jacobian(both, torch.cat([x, y] if self._u is None else [x, self._u, y]), used)
         A, B, C, D = slopes[:-k, :-k], slopes[:-k, -k:], slopes[-k:, :-k], slopes[-k:, -k:]
         return value[:-k], A - B @ torch.linalg.solve_ex(D, C)[0]

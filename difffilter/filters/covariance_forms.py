@@ -142,7 +142,8 @@ class Full:
         B = X @ W - K @ GW
         P = symmetric(B @ X.mT - (B @ G.mT - K @ V) @ K.mT)
         nis = solve_lower(L, e[:, None]).square().sum()
-        return Conditioned(S, nis, L.diagonal().log().sum(), K, K @ e, P, rounding.digits(model, L, K, P))
+        digits = rounding.digits(model, L, K, B, P)
+        return Conditioned(S, nis, L.diagonal().log().sum(), K, K @ e, P, digits)
 
     def regress(self, model: Linearization, V: Held) -> tuple[Tensor, list[Held]]:
         """K of `condition`, for an S that may be singular, and terms that add up to its P."""

@@ -103,10 +103,10 @@ class DAEKalmanFilter(GaussianFilter):
         x, P = self._read(state)
         if self.algebraic_in_h:
             constraint = self._constraint(state, u)
-            expected, H = constraint.linearize(_checked("h", self.h, None), x)
+            expected, H = constraint.linearize(_checked("h", self.h, None), x, used)
             state = _with_last_solve(constraint, state)
         else:
-            expected, H = jacobian(lambda x: call_model("h", self.h, None, x, u), x)
+            expected, H = jacobian(lambda x: call_model("h", self.h, None, x, u), x, used)
         return state, tangent(x, like_y(expected, used), H[:, : len(x)], P)
 
     def _constraint(self, state: State, u: Tensor | None) -> Constraint:

@@ -34,10 +34,10 @@ MEANINGS = {
     Status.NEGATIVE_VARIANCE: "had a negative variance",
     Status.LOST_PRECISION: "lost the digits of a variance to rounding",
 }
-_REMEDIES = {
+REMEDIES = {
     Status.DIVERGED: (
-        "Look for infinite data, a missing input or an unstable model. A channel without noise must not "
-        "contradict what is known exactly, and if it repeats that, it needs square_root=True."
+        "Look for infinite data, a missing input or an unstable model. A very wide P0, or a channel without "
+        "noise that repeats what is known, needs square_root=True; such a channel must not contradict it."
     ),
     Status.NOT_CONVERGED: "Raise `iterations`, or improve `guess`.",
     Status.NEGATIVE_VARIANCE: (
@@ -99,7 +99,7 @@ def status_of(scanned: Scanned) -> Tensor:
 def warn_of_failures(status: Tensor) -> None:
     if not has_values(status) or not status.any():
         return
-    for failure, remedy in _REMEDIES.items():
+    for failure, remedy in REMEDIES.items():
         count = int((status == failure).sum())
         if count:
             message = (

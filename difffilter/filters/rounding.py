@@ -28,27 +28,32 @@ class Digits(NamedTuple):
         return states.any() | (self.pivots < self.least_pivots).any()
 
 
-def digits(model: Linearization, L: Tensor, K: Tensor, P: Tensor) -> Digits:
-    """Of a correction with the gain K and S = L L' that ends in P.
+def digits(model: Linearization, L: Tensor, K: Tensor, B: Tensor, P: Tensor) -> Digits:
+    """Of a correction with the gain K and S = L L', which goes by way of B = (X - K G) W to P.
 
-    Each entry of the prior covariance is off by eps times its size. The share I - K H of that survives the
+    Each entry of the prior covariance is off by eps times its size. What I - K H makes of that survives the
     correction, however small the variance gets. A state that is measured directly is therefore safe from a
-    wide prior, and one that is inferred from it is not.
+    wide prior, and one that is inferred from it is not. Much later, the rounding of B itself shows.
     """
     limits = torch.finfo(P.dtype)
-    X, G, K = model.X.detach(), model.G.detach(), K.detach()
-    errors = MARGIN * limits.eps * model.W.detach().diagonal()
+    X, G, K, B = model.X.detach(), model.G.detach(), K.detach(), B.detach()
     if model.probe is None:
-        n = len(X)
-        least = (X.diagonal() - (K * G[:, :n].mT).sum(dim=1)).abs() * errors[:n]
-        least_pivots, negligible = G.square() @ errors, errors.sum()
+        n, variances = len(X), model.W.detach().diagonal()
+        prior, terms = variances[:n], G.square() @ variances
+        share = (X.diagonal() - (K * G[:, :n].mT).sum(dim=1)).abs()
     else:
         step, effect = model.probe
-        errors = MARGIN * limits.eps * step
-        least = ((step - K @ effect) * errors).abs()
-        least_pivots, negligible = MARGIN * limits.eps * effect.square(), errors @ step
-    pivots = L.detach().diagonal().square()
-    return Digits(P.detach().diagonal(), least, pivots, least_pivots, negligible.clamp(min=limits.tiny))
+        prior, terms = step.square(), effect.square()
+        share = ((step - K @ effect) / torch.where(step == 0, 1, step)).abs()
+    surviving, passing = share * share.clamp(min=1) * prior, (B * X).sum(dim=1).abs()
+    error = MARGIN * limits.eps
+    return Digits(
+        P.detach().diagonal(),
+        error * torch.where(surviving > passing, surviving, passing),
+        L.detach().diagonal().square(),
+        error * terms,
+        (error * prior.sum()).clamp(min=limits.tiny),
+    )
 
 
 def harmless_errors(R: Tensor, Q: Tensor | None) -> Tensor:

@@ -59,7 +59,7 @@ class StateSpace:
 
     def jacobian(self, function: Function, x: Tensor, used: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """function(x), and its derivative by the error of x, (m, k). `used` is the engine's."""
-        return jacobian(function, x)
+        return jacobian(function, x, used)
 
     def as_errors(self, x: Tensor, changes: Tensor) -> Tensor:
         """Small changes of the entries of x, the columns of (n, any), as errors, (k, any)."""

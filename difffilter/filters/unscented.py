@@ -78,7 +78,7 @@ class UnscentedKalmanFilter(NonlinearFilter):
         offsets, excess = self._offsets(root)
         step = row_squares(root).sqrt() * _irregular_signs(root)
         points = self._space.plus(x, torch.cat([offsets / excess, _PROBE_REACH * step[None]]))
-        images = map_rows(lambda x: like_y(self._measurement(x, u), used), points)
+        images = map_rows(lambda x: like_y(self._measurement(x, u), used), points, used)
         probe = Probe(step, readings.minus(images[-1], images[0]).detach() / _PROBE_REACH)
         return self._spread(x, offsets, excess, images[:-1], readings)._replace(probe=probe)
 
