@@ -13,9 +13,6 @@ if TYPE_CHECKING:
     from difffilter import Filter, System
 
 
-LOG_RANGE = 100  # a positive range at least this wide is spaced by ratios
-
-
 def number(text: str) -> float:
     """An int if it is written as one."""
     try:
@@ -38,10 +35,10 @@ def named_texts(flag: str, texts: Sequence[str] | None) -> dict[str, str]:
 
 
 def assignments(flag: str, texts: Sequence[str] | None) -> dict[str, Any]:
-    """Each value is a number, numbers with commas, true or false, or a word."""
+    """Each value is a number, numbers with commas, true or false, or text: a word or LOW:HIGH."""
 
     def value(text: str) -> Any:
-        if text[0].isalpha() and text.lower() not in ("nan", "inf", "infinity"):
+        if ":" in text or (text[0].isalpha() and text.lower() not in ("nan", "inf", "infinity")):
             return {"true": True, "false": False}.get(text.lower(), text)
         return [number(part) for part in text.rstrip(",").split(",")] if "," in text else number(text)
 
@@ -54,6 +51,8 @@ def axes(texts: Sequence[str]) -> dict[str, list[float]]:
 
 def _axis(text: str) -> list[float]:
     import numpy as np
+
+    from tuning.data.ranges import is_wide
 
     if ":" not in text:
         return [number(part) for part in text.split(",")]
@@ -68,8 +67,7 @@ def _axis(text: str) -> list[float]:
     check_limit("points", count)
     if spacing == "log" and min(low, high) <= 0:
         raise InputError(f"{expected} A logarithmic range lies above zero.")
-    wide = min(low, high) > 0 and max(low / high, high / low) >= LOG_RANGE * (1 - 1e-9)
-    space = np.geomspace if spacing == "log" or (wide and not spacing) else np.linspace
+    space = np.geomspace if spacing == "log" or (is_wide(low, high) and not spacing) else np.linspace
     return [number(f"{value:.12g}") for value in space(low, high, count)]
 
 

@@ -26,10 +26,11 @@ class ModelFlags(NamedTuple):
     """The scenario, the plant, and the filter's baseline values."""
 
     scenario: Annotated[
-        str | None, option("--scenario", "NAME", "What to simulate; see `difffilter list`.")
+        str | None, option("--scenario", "NAME", "What to simulate; see `difffilter list`. tune takes A,B,C.")
     ] = None
     options: Annotated[
-        list[str] | None, option("--option", "NAME=VALUE", "Set an option of the scenario.")
+        list[str] | None,
+        option("--option", "NAME=VALUE", "Set an option of the scenario, or draw it from LOW:HIGH."),
     ] = None
     plant: Plant = None
     values: Annotated[

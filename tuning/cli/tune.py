@@ -28,6 +28,9 @@ class MethodFlags(NamedTuple):
     consistent: Annotated[
         bool, option("--consistent", None, "Find the least error with an honest covariance.")
     ] = False
+    combine: Annotated[
+        str, option("--combine", "HOW", "Of --scenario A,B: tune their mean (default) or their worst.")
+    ] = "mean"
     folds: Annotated[int | None, option("--folds", "K", "Cross-validate --data in K parts.")] = None
     refit: Annotated[
         bool, option("--refit/--no-refit", None, "After the verdict, fit to all of --data. Default: refit.")

@@ -1,9 +1,11 @@
 """Where runs come from: a scenario that simulates any number, or a log that is divided."""
 
 import copy
+import dataclasses
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -17,13 +19,17 @@ from difffilter._lab import (
     first_samples,
     lengths_of,
     only_runs,
+    option,
     unknown_name,
 )
 from tuning.data.division import UNDIVIDED, Division, Shares
+from tuning.data.hardware import Hardware
+from tuning.data.ranges import Range, Ranged, with_ranges
 from tuning.data.spans import Spans
 
 TRAIN, VALIDATION, TEST = "train", "validation", "test"
-KEPT_BYTES = 400 * 2**20  # of simulated runs that are used again and again
+KEPT_BYTES = 400 * 2**20  # of runs that are used again and again; a device keeps a quarter of its memory
+DRAWN_SAMPLES = 8_000_000  # on the host at once, on their way to a device
 DATA = "the data"  # stands where the name of a scenario would
 
 
@@ -39,6 +45,11 @@ class Part(NamedTuple):
     size: int
     first: int = 0
 
+    def chunks(self, runs: int) -> list["Part"]:
+        """Of about this many runs, in whole blocks."""
+        size, stop = max(runs // BLOCK, 1) * BLOCK, self.first + self.size
+        return [Part(self.stream, min(size, stop - first), first) for first in range(self.first, stop, size)]
+
 
 def _up_to_the_last_span(runs: Runs, spans: Spans) -> tuple[Runs, Spans]:
     stops = spans.ends[:, -1, 1].clamp(min=1)
@@ -46,13 +57,19 @@ def _up_to_the_last_span(runs: Runs, spans: Spans) -> tuple[Runs, Spans]:
     return runs, spans.within(torch.tensor([runs.y.shape[1]]))
 
 
+def _fits(kept: Iterable[Runs], hardware: Hardware) -> bool:
+    size = sum(series.nbytes for runs in kept for series in vars(runs).values() if series is not None)
+    return size < (hardware.memory // 4 if hardware.memory else KEPT_BYTES)
+
+
 class Simulated:
     def __init__(
-        self, system: System, name: str, options: Mapping[str, Any], seed: int, device: torch.device
+        self, system: System, name: str, options: Mapping[str, Any], seed: int, hardware: Hardware
     ) -> None:
-        self.system, self.name, self.options, self.seed, self.device = system, name, options, seed, device
+        self.system, self.name, self.options, self.seed, self.hardware = system, name, options, seed, hardware
+        self.has_ranges = any(isinstance(value, Range) for value in options.values())
         self._kept: dict[Part, Runs] = {}
-        self.example = self._simulate(Part(TEST, BLOCK))
+        self.example = self._drawn(Part(TEST, BLOCK))
         self._steps, self._unequal = self.example.y.shape[1], self.example.lengths is not None
         self._mean_length = float(lengths_of(self.example).double().mean())
         self.window = range(self._steps)
@@ -97,37 +114,44 @@ class Simulated:
         if part in self._kept:
             return self._kept[part]
         runs = self._simulate(part)
-        if keep and sum(map(_bytes, (runs, *self._kept.values()))) < KEPT_BYTES:
+        if keep and _fits([runs, *self._kept.values()], self.hardware):
             self._kept[part] = runs
         return runs
 
     def defining_runs(self) -> Runs:
         """The first runs, without the last digits, in which machines differ."""
-        return self.runs(Part(TEST, BLOCK)).to(torch.float32)
+        return self.hardware.beside_the_filter(self.runs(Part(TEST, BLOCK)).to(torch.float32))
 
     def _simulate(self, part: Part) -> Runs:
-        where: dict[str, Any] = {
-            "seed": self.seed,
-            "stream": part.stream,
-            "first": part.first,
-            "device": self.device,
-        }
-        return self.system.simulate(self.name, part.size, **where, **self.options)
+        """In pieces if the host draws for a device, whose chunk may be more than the host can hold."""
+        if self.hardware.draws or not self.hardware.memory:
+            return self._drawn(part)
+        return concatenate([self._drawn(piece) for piece in part.chunks(DRAWN_SAMPLES // self._steps)])
 
-
-def _bytes(runs: Runs) -> int:
-    return sum(series.nbytes for series in vars(runs).values() if series is not None)
+    def _drawn(self, part: Part) -> Runs:
+        system, options, hardware = self.system, self.options, self.hardware
+        if self.has_ranges:
+            simulator: Any = system.scenarios[self.name]
+            ranged = Ranged(simulator, options, system.scenario_options(self.name))
+            system, options = dataclasses.replace(system, scenarios={self.name: ranged}), {}
+        where: dict[str, Any] = {"seed": self.seed, "stream": part.stream, "first": part.first}
+        if hardware.draws:
+            where |= {"device": hardware.device, "draw_on_device": True}
+        return hardware.placed(system.simulate(self.name, part.size, **where, **options))
 
 
 class Logged:
     """Runs that are given. A part counts within its stream's own runs."""
 
-    def __init__(self, name: str, runs: Runs, device: torch.device) -> None:
-        self.name, self.example, self.options = name, runs.to(device), dict[str, Any]()
+    has_ranges = False
+
+    def __init__(self, name: str, runs: Runs, hardware: Hardware) -> None:
+        self.name, self.example, self.options = name, hardware.placed(runs), dict[str, Any]()
+        self.hardware = hardware
         self.window = range(runs.y.shape[1])
         self._scored = torch.ones(runs.y.shape[:2], dtype=torch.bool)
         self.shares = Shares(UNDIVIDED, self._scored, self.window)
-        self._kept: dict[Part, tuple[Runs, Spans]] = {}
+        self._kept: dict[tuple[Division, Part], tuple[Runs, Spans]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_kept": {}}
@@ -143,7 +167,7 @@ class Logged:
 
     def divided(self, division: Division) -> "Logged":
         source = copy.copy(self)
-        source.shares = Shares(division, self._scored, self.window)
+        source.shares, source._kept = Shares(division, self._scored, self.window), self._kept
         return source
 
     def describe(self, test: Part) -> str:
@@ -171,9 +195,12 @@ class Logged:
 
     def to_score(self, part: Part, keep: bool) -> tuple[Runs, Spans]:
         """The runs up to the last sample that counts, and the spans that count."""
-        found = self._kept.get(part) or _up_to_the_last_span(self.runs(part), self.spans(part))
-        if keep and sum(_bytes(runs) for runs, _ in (found, *self._kept.values())) < KEPT_BYTES:
-            self._kept[part] = found
+        key = self.shares.division, part
+        for other in [other for other in self._kept if other[0] != key[0]]:  # folds take turns in one store
+            del self._kept[other]
+        found = self._kept.get(key) or _up_to_the_last_span(self.runs(part), self.spans(part))
+        if keep and _fits((runs for runs, _ in (found, *self._kept.values())), self.hardware):
+            self._kept[key] = found
         return found
 
     def values_for(self, part: Part) -> AbstractContextManager[None]:
@@ -181,7 +208,7 @@ class Logged:
         return only_runs(self.numbers(part), len(self.example))
 
     def defining_runs(self) -> Runs:
-        return self.example
+        return self.hardware.beside_the_filter(self.example)
 
 
 Source = Simulated | Logged
@@ -192,34 +219,107 @@ def source_of(
     scenario: str | Runs | None,
     options: Mapping[str, Any] | None,
     seed: int,
-    device: torch.device,
+    hardware: Hardware | torch.device,
 ) -> Source:
     """From a scenario's name, or from runs that are given."""
-    name = DATA
-    if not isinstance(options, Mapping | None):
-        raise InputError(f'The options are {options!r}; expected a dict, as in {{"noise": 0.02}}.')
+    name, options = DATA, _checked(options)
+    hardware = hardware if isinstance(hardware, Hardware) else Hardware(hardware)
     if scenario is None or isinstance(scenario, str):
-        if not system.scenarios:
-            raise InputError(f"{system.name} has no scenario. Give it one, or pass logged runs as the data.")
-        name = scenario or next(iter(system.scenarios))
-        if name not in system.scenarios:
-            raise unknown_name("scenario", name, system.scenarios)
+        name = one_scenario(system, scenario)
         chosen = system.scenarios[name]
         if not isinstance(chosen, Runs):
-            check_options(f"scenario {name}", options or {}, system.scenario_options(name))
-            return Simulated(system, name, dict(options or {}), seed, device)
+            return _simulated(system, name, options, seed, hardware)
         scenario = chosen
     if options:
         raise InputError(f"Logged runs have no options, so {', '.join(options)} cannot be set.")
-    return Logged(name, scenario, device)
+    return Logged(name, scenario, hardware)
 
 
-def scenario_or_data(scenario: str | None, data: Runs | Sequence[Runs] | None) -> str | Runs | None:
-    if data is None:
-        return scenario
-    if scenario is not None:
+def sources_of(
+    system: System,
+    scenarios: str | Runs | None,
+    options: Mapping[str, Any] | None,
+    seed: int,
+    hardware: Hardware,
+) -> list[Source]:
+    """As `source_of`, for one or several. An option applies to each of the scenarios that has it."""
+    if not isinstance(scenarios, str) or len(names := _names(system, scenarios)) == 1:
+        return [source_of(system, scenarios, options, seed, hardware)]
+    if logs := [name for name in names if isinstance(system.scenarios[name], Runs)]:
+        raise InputError(
+            f"The scenario `{logs[0]}` is a log, and only simulated ones are combined. To tune on several "
+            "logs, give them all as the data."
+        )
+    options, offered = _checked(options), {name: system.scenario_options(name) for name in names}
+    known = dict.fromkeys(key for own in offered.values() for key in own)
+    for key in options.keys() - known:
+        raise unknown_name("option of these scenarios", key, known or ["(they have none)"])
+    hardware = hardware.shared_by(len(names))
+    return [
+        _simulated(system, name, {key: options[key] for key in options if key in own}, seed, hardware)
+        for name, own in offered.items()
+    ]
+
+
+def one_scenario(system: System, text: str | None) -> str:
+    name, *others = _names(system, text)
+    if others:
+        raise InputError("Only tuning combines several scenarios. Measure each of them on its own.")
+    return name
+
+
+def _checked(options: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    if not isinstance(options, Mapping | None):
+        raise InputError(f'The options are {options!r}; expected a dict, as in {{"noise": 0.02}}.')
+    return options or {}
+
+
+def _names(system: System, text: str | None) -> list[str]:
+    if not system.scenarios:
+        raise InputError(f"{system.name} has no scenario. Give it one, or pass logged runs as the data.")
+    text = text or next(iter(system.scenarios))
+    names = [text] if text in system.scenarios else [name.strip() for name in text.split(",")]
+    for name in names:
+        if name not in system.scenarios:
+            raise unknown_name("scenario", name, system.scenarios)
+    return list(dict.fromkeys(names))
+
+
+def _simulated(
+    system: System, name: str, options: Mapping[str, Any], seed: int, hardware: Hardware
+) -> Simulated:
+    defaults = system.scenario_options(name)
+    options = with_ranges(options, defaults)
+    check_options(
+        f"scenario {name}", {k: v.low if isinstance(v, Range) else v for k, v in options.items()}, defaults
+    )
+    try:
+        return Simulated(system, name, options, seed, hardware)
+    except (TypeError, ValueError, RuntimeError) as error:
+        for key, value in options.items():
+            if isinstance(defaults[key], Real) and isinstance(value, list | tuple) and len(value) == 2:
+                low, high = value
+                spelling = option("option", f"{key}={low}:{high}", python=f"tuning.Range({low}, {high})")
+                raise InputError(
+                    f"The scenario `{name}` fails with two values of {key}. To draw it from a range, write "
+                    f"{spelling}."
+                ) from error
+        raise
+
+
+def scenario_or_data(
+    scenario: str | Sequence[str] | None, data: Runs | Sequence[Runs] | None
+) -> str | Runs | None:
+    """Several names become one text, with commas."""
+    if data is not None and scenario is not None:
         raise InputError("Give a scenario or data, not both.")
-    return joined(data)
+    if data is not None or isinstance(scenario, Runs):
+        return joined(scenario if data is None else data)  # type: ignore[arg-type]
+    if isinstance(scenario, list | tuple) and scenario and all(isinstance(name, str) for name in scenario):
+        return ",".join(scenario)
+    if not isinstance(scenario, str | None):
+        raise InputError(f"The scenario is {scenario!r}; expected a name, or a list of names.")
+    return scenario
 
 
 def joined(data: Runs | Sequence[Runs]) -> Runs:

@@ -13,6 +13,8 @@ from tuning.data.sources import Part
 from tuning.jobs.cluster import Pool
 from tuning.jobs.journal import Journal
 from tuning.jobs.progress import Progress
+from tuning.objective.combination import Combination
+from tuning.objective.measure_set import failed_and_all
 from tuning.objective.problem import Problem, left_out_of_gradient
 
 
@@ -46,9 +48,12 @@ class TuningJob:
     journal: Journal | Stage
     pool: Pool
     progress: Progress
+    others: Sequence[Problem] = ()  # further scenarios, whose costs are combined with that of `problem`
+    combine: str = "mean"
     history: History = field(default_factory=History)
 
     def __post_init__(self) -> None:
+        self._combination = self._relative_to_baseline() if self.others else None
         self.best, self.best_cost = self.problem.space.start, math.inf
         self.challenger, self.challenger_cost = self.best, math.inf  # the best that is not the start
         self.left_out = 0  # the most runs that any one gradient lacked
@@ -58,12 +63,27 @@ class TuningJob:
     @property
     def problems(self) -> list[Problem]:
         """One for each scenario that is tuned on."""
-        return [self.problem]
+        return [self.problem, *self.others]
+
+    def _relative_to_baseline(self) -> Combination:
+        def losses() -> list[float]:
+            sums = self._totals(self.problem.space.start[None], self.training)
+            return [float(p.training_measures.value(t[0])) for p, t in zip(self.problems, sums, strict=True)]
+
+        measure = self.problem.training_measures.by_name["loss"]
+        return Combination(self.combine, measure, self.journal.recall(("scales", self.training), losses))
+
+    def _totals(self, points: np.ndarray, part: Part) -> list[Tensor]:
+        return [self.pool.group_sums(p, p.training_measures, points, part).sum(dim=1) for p in self.problems]
+
+    def _combined(self, costs: Sequence[Any]) -> np.ndarray:
+        return self._combination.cost(np.stack(costs)) if self._combination else np.asarray(costs[0])
 
     def check_start(self) -> None:
         """An infinite cost with no diverged run cannot be mended by tuning."""
         if math.isinf(self.best_cost):
-            self.problem.check_scorable(self.validation)
+            for problem in self.problems:
+                problem.check_scorable(self.validation)
 
     def loss_at(self, cost: float) -> float:
         return float(np.exp(cost)) if self.problem.training_measures.by_name["loss"].relative else float(cost)
@@ -75,15 +95,29 @@ class TuningJob:
         self.history.training += map(self.loss_at, costs)
 
     def costs(self, points: np.ndarray, part: Part) -> list[float]:
-        """As `Problem.costs`, by way of the journal."""
-        return self.journal.recall(("costs", points, part), lambda: self.problem.costs(points, part))
+        """As `Problem.costs`, over all the scenarios and by way of the journal."""
+        return self.journal.recall(
+            ("costs", points, part), lambda: self._combined([p.costs(points, part) for p in self.problems])
+        )
+
+    def trial_costs(self, points: np.ndarray) -> tuple[list[float], list[int]]:
+        """On the training runs and the workers: each point's cost, and how many of its runs diverged."""
+        totals = self._totals(points, self.training)
+        costs = [p.training_measures.cost(t).numpy() for p, t in zip(self.problems, totals, strict=True)]
+        diverged = [sum(failed_and_all(row)[0] for row in rows) for rows in zip(*totals, strict=True)]
+        return self._combined(costs).tolist(), diverged
 
     def gradients(self, points: np.ndarray, part: Part) -> tuple[list[float], list[list[float]]]:
-        """As `Problem.gradients`, by way of the journal."""
+        """As `Problem.gradients`, over all the scenarios and by way of the journal."""
 
         def compute() -> tuple[np.ndarray, ...]:
-            costs, gradients, left_out = self.problem.checked_gradients(points, part)
-            return (costs, gradients, left_out.max()) if left_out.any() else (costs, gradients)
+            each = [problem.checked_gradients(points, part) for problem in self.problems]
+            costs, slopes, left_out = map(np.stack, zip(*each, strict=True))
+            answer = (
+                self._combined(costs),
+                self._combination.gradient(costs, slopes) if self._combination else slopes[0],
+            )
+            return (*answer, left_out.max()) if left_out.any() else answer
 
         costs, gradients, *left_out = self.journal.recall(("gradients", points, part), compute)
         self._steered |= bool(np.any(gradients))

@@ -1,6 +1,7 @@
 """Which runs a method is fitted to and judged on: held-out parts or folds, and then all of a log."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from difffilter import InputError
-from difffilter._lab import option
+from difffilter._lab import option, unknown_name
 from tuning.data.division import HELD_OUT, into_folds
 from tuning.data.sources import TEST, TRAIN, VALIDATION, Logged, Part, in_words
 from tuning.evidence.evaluation import default_test_runs
@@ -18,6 +19,7 @@ from tuning.jobs.journal import Journal
 from tuning.jobs.progress import Progress
 from tuning.jobs.tuning_job import Outcome, Stage, TuningJob
 from tuning.methods.method import Method
+from tuning.objective.combination import COMBINATIONS
 from tuning.objective.harm import did_harm
 from tuning.objective.measure_set import MeasureSet
 from tuning.objective.problem import Problem, left_out_of_gradient
@@ -30,15 +32,22 @@ class Fitting:
 
     def __init__(
         self,
-        problem: Problem,
+        problems: Sequence[Problem],
         method: Method,
+        *,
+        combine: str,
         runs: int | None,
         test_runs: int | None,
         folds: int | None,
         refit: bool,
         seed: int,
     ) -> None:
-        self._whole, self._folds, self._refit, self._seed = problem, folds, bool(refit), seed
+        problem, *self._others = problems
+        self.moved = method.movable(problem)
+        _check_combination(combine, len(problems), method)
+        problem.check_model()
+        self._whole, self._combine = problem, combine
+        self._folds, self._refit, self._seed = folds, bool(refit), seed
         self._logged = isinstance(problem.source, Logged)
         self._counts = {
             TRAIN: runs or method.default_training_runs(problem),
@@ -47,11 +56,23 @@ class Fitting:
         }
         self._held_out = _held_out(problem, folds)
         self.last = self._held_out[-1]
-        self.method = method.completed(self.last.source.samples(self._part(self.last, TRAIN)))
+        self.problems = [self.last, *self._others]
+        samples = sum(each.source.samples(self._part(each, TRAIN)) for each in self.problems)
+        self.method = method.completed(samples)
 
     def settings(self) -> dict[str, Any]:
-        chosen = {"runs": self._part(self.last, TRAIN).size, "seed": self._seed}
-        return self.method.settings(self.last) | chosen | {"folds": self._folds, "refit": self._refit}
+        each = [problem.settings() for problem in self.problems]
+        return {
+            **each[0],
+            "options": {name: value for own in each for name, value in own["options"].items()},
+            "scenarios": [own["scenario"] for own in each],
+            "combine": self._combine if self._others else None,
+            **self.method.settings(self.last),
+            "runs": self._part(self.last, TRAIN).size,
+            "seed": self._seed,
+            "folds": self._folds,
+            "refit": self._refit,
+        }
 
     def tested_on(self) -> str:
         source = self.last.source
@@ -62,9 +83,12 @@ class Fitting:
     def run(self, journal: Journal, pool: Pool, progress: Progress, study_file: Path | None) -> Outcome:
         def begin(problem: Problem, stage: str) -> TuningJob:
             parts = self._part(problem, TRAIN), self._part(problem, VALIDATION)
-            shown: Progress = lambda doing, *rest: progress(f"{stage}: {doing}", *rest)  # noqa: E731
+
+            def shown(doing: str, done: int, total: int, remark: str) -> None:
+                progress(f"{stage}: {doing}", done, total, remark)
+
             own = (Stage(journal, stage), pool, shown) if stage else (journal, pool, progress)
-            job = TuningJob(problem, *parts, self._seed, *own)
+            job = TuningJob(problem, *parts, self._seed, *own, self._others, self._combine)
             job.check_start()
             return job
 
@@ -81,6 +105,8 @@ class Fitting:
             study = study if front else whole_study  # a front is measured on held-out data
         progress("Testing on unseen runs", 0, 1, "")
         sums = {self.last.source.name: self._tested_sums(tested, self.last.test_measures)}
+        for other in self._others:
+            sums[other.source.name] = self._paired(job, job.best, other, other.test_measures)
         worst = max([*tested, job], key=lambda fit: fit.left_out)
         warnings = [left_out_of_gradient(worst.left_out, worst.training.size)] if worst.left_out else []
         return Outcome(job, tested[-1], self._part(self.last, TEST), sums, refit, warnings, study, front)
@@ -115,6 +141,18 @@ class Fitting:
 
     def _part(self, problem: Problem, stream: str) -> Part:
         return problem.source.part(stream, self._counts[stream])
+
+
+def _check_combination(combine: str, scenarios: int, method: Method) -> None:
+    if combine not in COMBINATIONS:
+        raise unknown_name("way to combine scenarios", combine, COMBINATIONS)
+    if scenarios == 1 and combine != "mean":
+        several = option("scenario", "a,b", python='scenario=["a", "b"]')
+        raise InputError(
+            f"There is only one scenario to take the {combine} of. Name several, as in {several}."
+        )
+    if scenarios > 1 and method.method == "front":
+        raise InputError("A front is searched on one scenario. Name one, or choose another method.")
 
 
 def _held_out(problem: Problem, folds: int | None) -> list[Problem]:

@@ -12,8 +12,9 @@ import torch
 
 from difffilter import DifffilterWarning, Filter, InputError, Runs, System
 from difffilter._lab import unknown_name
+from tuning.data.hardware import Hardware
 from tuning.data.models import system_and_filter
-from tuning.data.sources import TEST, source_of
+from tuning.data.sources import TEST, one_scenario, source_of
 from tuning.evidence.evaluation import Evaluation, default_test_runs, evaluation_of
 from tuning.jobs.cluster import Pool
 from tuning.jobs.journal import Journal
@@ -23,7 +24,7 @@ from tuning.objective.losses import LossLike
 from tuning.objective.problem import Problem, Task
 from tuning.objective.space import Space
 
-POINTS_A_BATCH = 32
+POINTS_A_BATCH = 32  # on the host; a device takes as many as fill one launch
 SCENARIO = "scenario."  # before a name, it means the scenario's option and not a tunable of that name
 
 
@@ -53,7 +54,7 @@ class Grid:
         loss: LossLike,
         runs: int | None,
         seed: int,
-        device: torch.device,
+        hardware: Hardware,
     ) -> list[Batch]:
         if origin is None:  # a filter may have a default of its own, but all must see the same runs
             leader, _ = next(iter(chosen.values()))
@@ -63,14 +64,17 @@ class Grid:
         batches = []
         for name, (system, flt) in chosen.items():
             for varied, places in _by_scenario(self.points, of_scenario):
-                source = source_of(system, origin, {**options, **varied}, seed, device)
+                source = source_of(system, origin, {**options, **varied}, seed, hardware)
                 problem = Problem(system, flt, source, loss)
+                if 0 in places:  # once for each filter
+                    problem.check_model()
                 problem.source = copy.copy(
                     problem.source
                 )  # lets go of its runs, as there may be many of these
                 part = problem.source.part(TEST, runs or default_test_runs(problem))
-                for first in range(0, len(places), POINTS_A_BATCH):
-                    some = places[first : first + POINTS_A_BATCH]
+                count = max(POINTS_A_BATCH, problem.sizes.lanes // part.size if hardware.memory else 0)
+                for first in range(0, len(places), count):
+                    some = places[first : first + count]
                     entries = {axis: [self.points[i][axis] for i in some] for axis in of_filter}
                     tasks = problem.tasks(
                         problem.test_measures, problem.space.varied(entries, len(some)), part
@@ -146,7 +150,7 @@ def _scenario_axes(
     """Those of the axes that are options of the scenario. The others must be entries of a tunable."""
     labels = {name: Space(flt).labels for name, (_, flt) in chosen.items()}
     system = next(iter(chosen.values()))[0]
-    options = list(system.scenario_options(origin)) if isinstance(origin, str) else []
+    options = list(system.scenario_options(one_scenario(system, origin))) if isinstance(origin, str) else []
     tunable, found = dict.fromkeys(label for own in labels.values() for label in own), []
     for axis in axes:
         if axis in tunable:

@@ -13,15 +13,18 @@ import torch
 from torch import Tensor
 
 from difffilter import DifffilterWarning, Filter, InputError, Runs, System
-from difffilter._lab import BLOCK
+from difffilter._lab import require_agreement
 from tuning.data.division import Division
+from tuning.data.hardware import Converted, hardware_for
+from tuning.data.ranges import Range
 from tuning.data.sources import TEST, Logged, Part, Source
 from tuning.data.spans import Spans
 from tuning.objective.losses import LossLike, Scoring
 from tuning.objective.measure_set import MeasureSet, failed_and_all
+from tuning.objective.sizes import Sizes, sizes_for
 from tuning.objective.space import Space
 
-CHUNK_SAMPLES = 1_300_000  # runs times samples that are in memory at once
+CHUNK_SAMPLES = 1_300_000  # runs times samples that are in the host's memory at once
 LANES = 32_768  # candidates times runs in one pass of the engine
 GROUPS = 100  # of consecutive runs, whose sums are kept apart to give intervals
 
@@ -44,7 +47,8 @@ class Problem:
         loss: LossLike,
         freeze: Collection[str] = (),
     ) -> None:
-        self.system, self.filter = system, flt.to(source.example.y.device)
+        self.system, self.filter, self.hardware = system, flt, source.hardware
+        self._converted = Converted(flt, source.hardware)
         self.space = Space(flt, freeze)
         self.scoring = Scoring(loss, system, flt, source.example)
         self.steps, self.device = source.example.y.shape[1], source.example.y.device
@@ -52,14 +56,17 @@ class Problem:
         self.source = source.scored(self.window, by_truth=self.scoring.kind not in ("nll", "nis"))
         self.training_measures = self.scoring.training_measures()
         self.test_measures = MeasureSet(loss=self.scoring.measure(), **self.scoring.checks())
+        memory = self.hardware.memory
+        self._device_sizes = sizes_for(memory, flt, source.example) if memory else None
+
+    @property
+    def sizes(self) -> Sizes:
+        return self._device_sizes or Sizes(CHUNK_SAMPLES, LANES, CHUNK_SAMPLES)
 
     def tasks(self, measures: MeasureSet, points: np.ndarray, part: Part) -> list[Task]:
+        samples = self.sizes.stored if measures.stores_series else self.sizes.samples
         length = math.ceil(self.source.samples(part) / part.size)
-        size, stop = max(CHUNK_SAMPLES // length // BLOCK, 1) * BLOCK, part.first + part.size
-        chunks = (
-            Part(part.stream, min(size, stop - first), first) for first in range(part.first, stop, size)
-        )
-        return [Task(measures, points, part, chunk) for chunk in chunks]
+        return [Task(measures, points, part, chunk) for chunk in part.chunks(samples // length)]
 
     def runs_of(self, task: Task) -> tuple[Runs, Spans]:
         """The chunk's runs, up to the last sample that counts, and the spans that count."""
@@ -69,15 +76,20 @@ class Problem:
     def at(self, points: Tensor, task: Task) -> Iterator[tuple[Runs, Spans]]:
         """The chunk's runs and spans. Meanwhile the filter has the values of `points`, and of those runs."""
         chunk = self.runs_of(task)  # first, as a simulator may use the same tunables
-        with self.space.at(points), self.source.values_for(task.chunk):
+        with self._values(points, task.chunk):
             yield chunk
+
+    @contextmanager
+    def _values(self, points: Tensor, chunk: Part) -> Iterator[None]:
+        with self._converted.standing_in(), self.space.at(points), self.source.values_for(chunk):
+            yield
 
     def _sums(self, task: Task, points: Tensor) -> Iterator[Tensor]:
         """(some points, runs, spans, columns) for each pass. `points` is (points, 1 or runs, coordinates)."""
         runs, spans = self.runs_of(task)
-        lanes = CHUNK_SAMPLES // runs.y.shape[1] if task.measures.stores_series else LANES
+        lanes = self.sizes.stored // runs.y.shape[1] if task.measures.stores_series else self.sizes.lanes
         for some in points.split(max(lanes // len(runs), 1)):
-            with self.space.at(some), self.source.values_for(task.chunk):
+            with self._values(some, task.chunk):
                 sums = task.measures.sums(self.filter, runs, spans)
             yield sums.expand(len(some), -1, -1, -1).cpu().double()
 
@@ -151,6 +163,13 @@ class Problem:
             (slopes,) = torch.autograd.grad(costs.sum(), points, materialize_grads=True)
         return [tensor.detach().numpy() for tensor in (costs, slopes, of_runs[..., -2] > 0)]
 
+    def check_model(self) -> None:
+        """A user's own step must give the numbers of plain torch on the back end that tunes it."""
+        first = self.source.part(TEST, 1)._replace(size=1)
+        runs = self.source.runs(first)
+        with self._values(torch.tensor(self.space.start), first):
+            require_agreement(self.filter, runs.y, runs.u)
+
     def check_scorable(self, part: Part, remedy: str | None = None) -> None:
         measures = self.training_measures
         totals = self.group_sums(measures, self.space.start[None], part).sum(dim=(0, 1))
@@ -162,9 +181,10 @@ class Problem:
             "system": self.system.name,
             "plant": dict(self.system.options),
             "scenario": self.source.name,
-            "options": dict(self.source.options),
+            "options": {k: str(v) if isinstance(v, Range) else v for k, v in self.source.options.items()},
             "metric": self.scoring.metric,
             **self.scoring.settings(),
+            **self.hardware.settings(),
         }
 
     def on(self, source: Source) -> "Problem":
@@ -190,13 +210,7 @@ def left_out_of_gradient(count: int, runs: int) -> str:
     )
 
 
-def checked_device(device: str | torch.device) -> torch.device:
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device).item()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0].split(". ")[0].rstrip(".")
-        raise InputError(f"Cannot compute on the device {device!r}: {reason}. Try cpu.") from None
-    return torch.device(device)
+checked_device = hardware_for
 
 
 def nothing_to_score(remedy: str | None = None) -> InputError:
