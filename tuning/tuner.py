@@ -124,8 +124,7 @@ def _reported(
         problem.source.name: comparison_of(problem.test_measures, *outcome.sums[problem.source.name])
         for problem in tested.problems
     }
-    first = held_out[tested.problem.source.name]
-    found = assess(tested, test, moved, settings, held_out=first, refit=outcome.job)
+    found = assess(tested, test, moved, settings, held_out=held_out, refit=outcome.job)
     found.warnings[:0] = outcome.warnings
     front = [measured for measured, _ in outcome.front]
     result = Tuned.of(found, study=outcome.study, front=front, folder=path)

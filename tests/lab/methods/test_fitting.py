@@ -77,6 +77,14 @@ def test_values_that_harm_the_held_out_part_are_not_refitted():
     assert result.change.low > 0 and "harm" in result.verdict and result.values == plain.values
 
 
+def test_a_trifling_rise_on_the_held_out_part_does_not_stop_the_refit():
+    y = np.repeat([0.99, 10.0], [400, 100])[:, None]
+    R = df.Diagonal([1.0], bounds=(0.999, 1e4))
+    flt = df.KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=R, x0=[0], P0=[[0]])
+    result = tuning.tune(flt, data=df.Runs(y=y))
+    assert result.change.low > 0 and flt.R().item() == pytest.approx(np.mean(y**2), rel=1e-3)
+
+
 def test_folds_in_time_score_every_sample_with_values_fitted_to_the_others():
     y = walk(2, 120)
     result = tuning.tune(level, data=df.Runs(y=y), folds=3)
