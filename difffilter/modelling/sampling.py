@@ -9,6 +9,7 @@ import numpy as np
 from difffilter.errors import InputError
 from difffilter.recordings.recording import Recording
 from difffilter.recordings.stretches import Stretch, even_stretches
+from difffilter.recordings.timing import gap_mask
 
 MAX_STEPS = 2**26
 
@@ -58,7 +59,8 @@ def on_even_steps(recording: Recording, rate: float, longest_step: float, longes
         grid[start : start + count + 1] = time[piece][0] + np.arange(count + 1) / rate
         position = (time[piece] - time[piece][0]) * rate
         rows = position.round()
-        if np.abs(position - rows).max() < 1e-3 and recording.rate > rate / 1.5:
+        on_the_grid = np.abs(position - rows).max() < 1e-3 and recording.rate > rate / 1.5
+        if on_the_grid and not _has_a_slower_segment(rows):
             values[start + rows.astype(int)] = recording.values[piece]
             continue
         interpolated = True
@@ -70,6 +72,12 @@ def on_even_steps(recording: Recording, rate: float, longest_step: float, longes
                 ):
                     _resample(stretch, grid[start : start + count], rate, target)
     return Sampled(grid[:-1], values[:-1], interpolated)
+
+
+def _has_a_slower_segment(rows: np.ndarray) -> bool:
+    """Whether steps are skipped all through a stretch, which is then no series of gaps."""
+    steps = np.diff(rows)
+    return bool(((steps > 1) & ~gap_mask(steps)).sum() > 0.5 * np.count_nonzero(steps > 1))
 
 
 def _resample(stretch: Stretch, grid: np.ndarray, rate: float, out: np.ndarray) -> None:

@@ -23,7 +23,7 @@ from difffilter.recordings.text import quoted
 
 NPY_SIGNATURE = b"\x93NUMPY"
 ZIP_SIGNATURE = b"PK\x03\x04"
-_RATE_KEYS = ("rate", "fs", "sample_rate", "sampling_rate", "samplerate")
+RATE_KEYS = ("rate", "fs", "sample_rate", "sampling_rate", "samplerate")
 
 
 def read_npy(content: bytes, options: Options, notes: list[str]) -> Recording:
@@ -36,7 +36,7 @@ def read_npz(content: bytes, options: Options, notes: list[str]) -> Recording:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = archive.infolist()
             if not all(member.filename.endswith(".npy") for member in members):
-                raise InputError("This is a workbook or another ZIP archive. Unpack it, or save it as CSV.")
+                raise InputError("This ZIP archive is neither a workbook nor arrays of NumPy. Unpack it.")
             check_size(0, len(members))
             if (size := sum(member.file_size for member in members)) > MAX_FILE_BYTES:
                 raise InputError(
@@ -75,8 +75,9 @@ def _load(stream: IO[bytes], size: int) -> np.ndarray:
 def read_arrays(source: Any, options: Options, notes: list[str]) -> Recording:
     """An array (samples,) or (samples, channels), a structured one, names mapped to arrays, or a frame."""
     if frames.is_frame(source):
-        columns = _frame_columns(source, options, notes)
-        return recording_from_columns(columns, None, options, lambda row: f"row {row}", "Data frame", notes)
+        index, named = frames.table_of(source)
+        check_length(len(source))
+        return read_named_series([index, *named] if index else named, "Data frame", options, notes)
     if isinstance(source, np.ndarray) and source.dtype.names:
         source = {name: source[name] for name in source.dtype.names}
     if isinstance(source, Mapping):
@@ -127,7 +128,7 @@ def _named_columns(source: dict[str, Any], notes: list[str]) -> tuple[list[Colum
     texts: dict[str, list[str]] = {}
     for key, entry in source.items():
         array = _array(entry, quoted(key))
-        if key.lower() in _RATE_KEYS and array.size == 1 and array.dtype.kind in "fiu":
+        if key.lower() in RATE_KEYS and array.size == 1 and array.dtype.kind in "fiu":
             rate = Options(rate=float(array.item())).rate
         elif key in ("names", "units") and array.dtype.kind in "US":
             texts[key] = [_text(item) for item in array.ravel()[: MAX_CHANNELS + 1]]
@@ -158,19 +159,27 @@ def _named_columns(source: dict[str, Any], notes: list[str]) -> tuple[list[Colum
     return [named.get(column, column) for column in columns], rate
 
 
-def _frame_columns(frame: Any, options: Options, notes: list[str]) -> list[Column]:
-    """A pandas index that tells the time comes first, as a table's time column does."""
-    index, named = frames.table_of(frame)
-    check_length(len(frame))
-    check_size(len(frame), len(named))
+def read_named_series(
+    series: list[tuple[str, np.ndarray]],
+    description: str,
+    options: Options,
+    notes: list[str],
+    units: list[str] | None = None,
+) -> Recording:
+    """The columns of a typed table. Each is (rows,): numbers, datetime64, timedelta64, or text."""
+    if len(lengths := {len(values) for _, values in series}) > 1:
+        raise InputError(
+            f"Its series have {sorted(lengths)} samples and no times of their own. Save them apart."
+        )
+    check_size(max(lengths, default=0), len(series))
     columns = []
-    for name, values in [index, *named] if index else named:
+    for (name, values), unit in zip(series, units or [""] * len(series), strict=True):
         if values.dtype.kind in "Mm":
             columns.append(Column(name, "s", _elapsed(values, name), is_clock=True))
         elif values.dtype.kind in "fiub":
             if values.dtype.kind in "iu" and labels.is_time_name(name) and labels.unit_in_name(name):
                 values = values.astype(np.int64) - int(values[0]) * (abs(int(values[0])) > 2**53)
-            columns.append(Column(name, labels.unit_in_name(name), values.astype(float)))
+            columns.append(Column(name, unit or labels.unit_in_name(name), values.astype(float)))
         elif isinstance(values[0], str) and is_moment(values[0]):
             clock = Clock()
             clock.add([str(cell or "") for cell in values], lambda row: f"row {row}")
@@ -178,8 +187,8 @@ def _frame_columns(frame: Any, options: Options, notes: list[str]) -> list[Colum
         else:
             notes.append(f"{quoted(name)} is not a series of numbers and was left out.")
     if not columns:
-        raise InputError("The data frame has no column of numbers.")
-    return columns
+        raise InputError("There is no column of numbers.")
+    return recording_from_columns(columns, None, options, lambda row: f"row {row}", description, notes)
 
 
 def _text(item: np.generic) -> str:

@@ -11,7 +11,13 @@ from difffilter.recordings.limits import check_length
 from difffilter.recordings.options import SECONDS_PER_UNIT, Options, option
 from difffilter.recordings.recording import Channel, Recording
 from difffilter.recordings.text import quoted
-from difffilter.recordings.timing import decimal_tick, informative, time_from_rates, time_from_stamps
+from difffilter.recordings.timing import (
+    decimal_tick,
+    informative,
+    time_from_rates,
+    time_from_stamps,
+    usual_rate,
+)
 
 _UNIX_SECONDS = (6e8, 4e9)  # the years 1989 to 2096
 _SPREADSHEET_DAYS = (32000, 73000)  # the years 1987 to 2099
@@ -24,6 +30,8 @@ class Column:
     values: np.ndarray
     is_clock: bool = False
     """Whether the values are seconds made from dates or times of day."""
+    is_signal: bool = False
+    """Whether the file says that it is a channel, whatever its name and values suggest."""
 
 
 def recording_from_columns(
@@ -65,13 +73,18 @@ def recording_from_columns(
             notes.append("The rows run from the newest to the oldest, and were reversed.")
             rows = slice(None, None, -1)
         if options.rate or (rate and _agrees(stamps[rows], rate, tick)):
-            time = time_from_rates(np.full(count - 1, rate, dtype=float), stamps[rows], tick, notes)
+            time = time_from_rates(
+                np.full(count - 1, rate, dtype=float), stamps[rows], tick, notes, given=True
+            )
         else:
             kept, merged = _merged(stamps[rows], np.column_stack([c.values[rows] for c in channels]), notes)
             numbers = np.arange(count)[rows][kept]
-            time = time_from_stamps(
-                stamps[numbers], tick, lambda i: place(int(numbers[i])), notes, options.keep_repeats
-            )
+            time = time_from_stamps(stamps[numbers], tick, lambda i: place(int(numbers[i])), notes)
+            if rate and abs(usual_rate(time) / rate - 1) > 1e-4:
+                notes.append(
+                    f"The heading gives {rate:.6g} Hz and the timestamps {usual_rate(time):.6g} Hz. The "
+                    "samples are timed by the timestamps; to go by the rate, give it with --rate."
+                )
     elif rate:
         time = (counter.values - counter.values[0] if counter else np.arange(count)) / rate
     else:
@@ -104,8 +117,10 @@ def _merged(
 def _counts_rows(column: Column, position: int, stated_rate: float | None, options: Options) -> bool:
     """Whether a column numbers the rows: whole numbers that rise, nearly always by one."""
     steps = np.diff(column.values)
-    if column.is_clock or not (
-        (steps >= 1).all() and np.median(steps) == 1 and (column.values % 1 == 0).all()
+    if (
+        column.is_clock
+        or column.is_signal
+        or not ((steps >= 1).all() and np.median(steps) == 1 and (column.values % 1 == 0).all())
     ):
         return False
     if labels.is_index_name(column.name) or labels.is_index_name(column.unit):
@@ -130,7 +145,7 @@ def _time_columns(
         or (position == 0 and labels.time_unit(column.unit))
         or (labels.is_time_name(column.name) and (position == 0 or _mostly_rises(column)))
     ]
-    named = [column for column in named if not _may_be_a_signal(column)]
+    named = [column for column in named if not (column.is_signal or _may_be_a_signal(column))]
     if named:
         return sorted(named, key=lambda c: (not (np.diff(c.values) > 0).all(), _stated_unit(c) is None))
     if len(columns) < 2 or columns[0].unit or not _is_ramp(columns[0].values):

@@ -27,6 +27,7 @@ class Rows:
     numbers: np.ndarray
     stamps: np.ndarray
     stored: np.ndarray
+    status: np.ndarray | None  # (rows, status channels) of 0 and 1; None if the rows do not hold them all
 
 
 def read_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
@@ -70,7 +71,20 @@ def _ascii_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
     stored = table[:, 2:]
     for column, highest in zip(stored.T, header.highest, strict=True):
         _blank_ascii_markers(column, highest, header.revision)
-    return Rows(table[:, 0], table[:, 1], stored)
+    status = _ascii_status([text[number] for number in filled], used, width) if expected == width else None
+    if status is None and expected == width:
+        notes.append("The status fields are not all 0 or 1, and were left out.")
+    return Rows(table[:, 0], table[:, 1], stored, status)
+
+
+def _ascii_status(lines: list[str], first: int, stop: int) -> np.ndarray | None:
+    """They seldom change, so each distinct set of fields is parsed once."""
+    patterns: dict[str, int] = {}
+    rows = [patterns.setdefault("".join(line.split(",", first)[first:]), len(patterns)) for line in lines]
+    fields = [[field.strip(" \t\x1a") for field in p.split(",")[: stop - first]] for p in patterns]
+    if any(field not in ("0", "1") for row in fields for field in row):
+        return None
+    return (np.array(fields, dtype="U1").reshape(len(fields), stop - first) == "1").astype(np.uint8)[rows]
 
 
 def _fields(line: str) -> int:
@@ -138,7 +152,9 @@ def _binary_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
     else:
         for index, column in enumerate(stored.T):
             _mend_16_bit(column, header, index, notes)
-    return Rows(numbers, table["stamp"].astype(float), stored)
+    words = np.ascontiguousarray(table["status"]).view(np.uint8)  # the first channel is the lowest bit
+    status = np.unpackbits(words, axis=1, count=header.status_count, bitorder="little")
+    return Rows(numbers, table["stamp"].astype(float), stored, status)
 
 
 def _count_without_padding(numbers: np.ndarray, header: Header) -> int:

@@ -27,7 +27,7 @@ class Header:
     offset: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
-    status_count: int
+    status_channels: tuple[Channel, ...]
     revision: int
     data_type: str
     frequency: float | None
@@ -35,9 +35,15 @@ class Header:
     last_samples: np.ndarray
     """The number of the last sample at each of `rates`."""
     timed_by_stamps: bool
-    tick: float
-    """Seconds in one unit of a timestamp."""
+    multiplier: float
+    """Of the timestamps."""
+    fine_clock: bool
+    """Whether the start time has more than six decimals, which since 2013 means stamps in ns."""
     details: dict[str, str]
+
+    @property
+    def status_count(self) -> int:
+        return len(self.status_channels)
 
 
 class _Lines:
@@ -98,30 +104,37 @@ def parse_header(text: list[str], notes: list[str]) -> Header:
     cfg.read("\n".join(_as_1999_lines(lines, details, notes)))
 
     analog = cfg.analog_channels
+    channels = tuple(map(_channel, analog))
     if (skew := np.ptp([channel.skew for channel in analog])) > 0:
-        notes.append(f"The channels were sampled up to {skew:g} µs apart. This skew is not corrected.")
+        notes.append(
+            f"The channels were sampled up to {skew:g} µs apart. The built-in systems correct this skew."
+        )
+    if mixed := _unit_on_both_sides(channels):
+        notes.append(
+            f"Some channels in {mixed} are on the primary side of their transformers, and some on the "
+            "secondary. The built-in systems convert those that they take to one side."
+        )
     if flat := [channel.name for channel in analog if channel.a == 0]:
         notes.append(f"The CFG gives a gain of zero, and so a constant value, to: {', '.join(flat[:8])}.")
     if cfg.status_count:
-        details["Status channels"] = f"{cfg.status_count} (not read)"
-    # The digits of the start time set the timestamps' unit.
-    nanoseconds = any(re.search(r"\.[0-9]{7}", details[key]) for key in ("Start", "Trigger"))
+        details["Status channels"] = str(cfg.status_count)
     gain, offset, lowest, highest = np.array([(c.a, c.b, c.cmin, c.cmax) for c in analog]).T
     rates, last_samples = np.array(cfg.sample_rates, dtype=float).T
     return Header(
-        channels=tuple(map(_channel, analog)),
+        channels=channels,
         gain=gain,
         offset=offset,
         lowest=lowest,
         highest=highest,
-        status_count=cfg.status_count,
+        status_channels=tuple(Channel(c.name, "", c.ph, c.ccbm) for c in cfg.status_channels),
         revision=revision,
         data_type=cfg.ft,
         frequency=positive(cfg.frequency),
         rates=rates,
         last_samples=last_samples.astype(np.int64),
         timed_by_stamps=cfg.timestamp_critical,
-        tick=(positive(cfg.timemult) or 1.0) * (1e-9 if nanoseconds else 1e-6),
+        multiplier=positive(cfg.timemult) or 1.0,
+        fine_clock=any(re.search(r"\.[0-9]{7}", details[key]) for key in ("Start", "Trigger")),
         details={"Format": f"COMTRADE {revision}, {cfg.ft}", **details},
     )
 
@@ -129,7 +142,16 @@ def parse_header(text: list[str], notes: list[str]) -> Header:
 def _channel(channel: comtrade.AnalogChannel) -> Channel:
     ratio = positive(channel.primary / channel.secondary) if channel.secondary else None
     side = _SIDES.get(channel.pors.upper()[:1], "")
-    return Channel(channel.name, channel.uu, channel.ph, channel.ccbm, side, ratio)
+    return Channel(channel.name, channel.uu, channel.ph, channel.ccbm, side, ratio, channel.skew * 1e-6)
+
+
+def _unit_on_both_sides(channels: tuple[Channel, ...]) -> str | None:
+    """A unit, without its prefix, in which there are primary and secondary channels."""
+    sides: dict[str, set[str]] = {}
+    for channel in channels:
+        if channel.side and channel.unit and channel.ratio != 1:
+            sides.setdefault(channel.unit[-1].upper(), set()).add(channel.side)
+    return next((unit for unit, found in sides.items() if len(found) > 1), None)
 
 
 def _as_1999_lines(lines: _Lines, details: dict[str, str], notes: list[str]) -> Iterator[str]:
@@ -143,7 +165,7 @@ def _as_1999_lines(lines: _Lines, details: dict[str, str], notes: list[str]) -> 
     total, analog, status = (int(count or 0) for count in counts.groups())
     check_size(0, analog + status)
     if analog == 0:
-        raise InputError("The record has no analog channel, and status channels are not read.")
+        raise InputError("The record has no analog channel. Status channels alone are not read.")
     if total != analog + status:
         notes.append(f"The CFG counts {total} channels in all, but {analog} analog and {status} status ones.")
     yield ",,1999"
@@ -151,9 +173,14 @@ def _as_1999_lines(lines: _Lines, details: dict[str, str], notes: list[str]) -> 
     for number in range(1, analog + 1):
         yield _analog_line(lines, number)
     for number in range(1, status + 1):
-        if len(lines.take(f"status channel {number} of {status}")) < 2:
+        fields = lines.take(f"status channel {number} of {status}")
+        while len(fields) > 5 and not fields[-1]:
+            fields.pop()
+        if len(fields) < 2:
             raise lines.error(f"status channel {number} of {status}")
-        yield f"{number},,,,0"
+        # A line of 1991 has neither phase nor circuit. Commas in the name push the rest along.
+        name, where = (fields[1:-3], fields[-3:-1]) if len(fields) > 4 else (fields[1:2], ["", ""])
+        yield ",".join([str(number), " ".join(name).strip(), *where, "0"])
     yield from _rate_lines(lines)
     for key in ("Start", "Trigger"):
         # Kept as text: recorders disagree on the order of day and month, and no value depends on it.

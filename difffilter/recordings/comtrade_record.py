@@ -1,6 +1,7 @@
 """COMTRADE records (IEEE C37.111): a CFG and a DAT file, or both in one CFF file."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from difffilter.errors import InputError
 from difffilter.recordings.comtrade_data import Rows, read_rows
 from difffilter.recordings.comtrade_header import Header, parse_header
-from difffilter.recordings.options import Options, option
-from difffilter.recordings.recording import Recording
+from difffilter.recordings.options import SECONDS_PER_UNIT, Options, option
+from difffilter.recordings.recording import Channel, Recording
 from difffilter.recordings.text import decode_lines, wide_encoding
 from difffilter.recordings.timing import decimal_tick, informative, time_from_rates, time_from_stamps
 
@@ -55,12 +56,64 @@ def split_cff(content: bytes) -> tuple[bytes, bytes]:
 def read_comtrade(cfg: bytes, dat: bytes, options: Options, notes: list[str]) -> Recording:
     header = parse_header(decode_lines(cfg, options.encoding, notes), notes)
     rows = read_rows(dat, header, notes)
-    time = _time(header, rows, options.rate, notes)
+    time = _time(header, rows, options, notes)
     values = rows.stored * header.gain + header.offset
-    return Recording(time, values, header.channels, header.frequency, header.details)
+    channels = _with_clipping_noted(header, rows.stored, notes)
+    recording = Recording(time, values, channels, header.frequency, header.details)
+    if rows.status is None or not header.status_count:
+        return recording
+    return replace(recording, status=rows.status, status_channels=header.status_channels)
 
 
-def _time(header: Header, rows: Rows, rate: float | None, notes: list[str]) -> np.ndarray:
+def _with_clipping_noted(header: Header, stored: np.ndarray, notes: list[str]) -> tuple[Channel, ...]:
+    channels = list(header.channels)
+    for index, column in enumerate(stored.T):
+        ends = np.array([header.lowest[index], header.highest[index]])
+        if _is_clipped(column, *ends):
+            low, high = sorted((ends * header.gain[index] + header.offset[index]).tolist())
+            channels[index] = replace(channels[index], clipped_at=(low, high))
+    if names := [channel.name for channel in channels if channel.clipped_at]:
+        notes.append(
+            f"These channels are clipped at the ends of their declared range: {', '.join(names[:8])}."
+        )
+    return tuple(channels)
+
+
+def _is_clipped(column: np.ndarray, lowest: float, highest: float) -> bool:
+    """Whether it runs steeply into a limit and stays. Many recorders declare the extremes that they saw."""
+    at_limit = (column == lowest) | (column == highest)
+    if not at_limit.any() or (column < lowest).any() or (column > highest).any():
+        return False
+    inside = column[~at_limit]
+    if len(np.unique(inside[:10_000])) < 4:  # a switched voltage, or a state
+        return False
+    steps = np.abs(np.diff(column))
+    stays = at_limit[1:-2] & (steps[1:-1] == 0) & (steps[2:] == 0)
+    count = max(1.0, 1e-4 * (highest - lowest)) if (inside % 1 == 0).any() else 1e-4 * (highest - lowest)
+    return bool((stays & (steps[:-2] > 8 * count)).any())
+
+
+def _tick(header: Header, ticks: np.ndarray, options: Options, notes: list[str]) -> float:
+    """The seconds in one unit of a timestamp."""
+    if options.time_unit:
+        return header.multiplier * SECONDS_PER_UNIT[options.time_unit]
+    micro, nano = header.multiplier * 1e-6, header.multiplier * 1e-9
+    if not header.fine_clock or not informative(ticks):
+        return micro
+    step = np.nanmedian(np.diff(ticks))
+    if header.rates[0] > 0 and step > 0:  # the rate tells which is meant
+        return min(micro, nano, key=lambda tick: abs(np.log(step * tick * header.rates[0])))
+    if header.revision >= 2013:
+        return nano
+    notes.append(
+        f"The start time has more than six decimals, but timestamps of {header.revision} are microseconds, "
+        f"and were read so. If they are nanoseconds, give {option('time_unit', 'ns')}."
+    )
+    return micro
+
+
+def _time(header: Header, rows: Rows, options: Options, notes: list[str]) -> np.ndarray:
+    rate = options.rate
     count = len(rows.numbers)
     last_samples = header.last_samples
     if len(last_samples) > 1 and last_samples[-1] != count == last_samples.sum():
@@ -69,8 +122,10 @@ def _time(header: Header, rows: Rows, rate: float | None, notes: list[str]) -> n
     if last_samples[-1] not in (count, 0):
         notes.append(f"The header declares {last_samples[-1]} samples, but there are {count}. All were read.")
 
-    stamps = _unwrapped(rows.stamps) * header.tick
-    tick = max(1.0, decimal_tick(rows.stamps)) * header.tick  # some count microseconds in thousands
+    ticks = _unwrapped(rows.stamps)
+    unit = _tick(header, ticks, options, notes)
+    stamps = ticks * unit
+    tick = max(1.0, decimal_tick(rows.stamps)) * unit  # some count microseconds in thousands
     positions = _positions(rows.numbers)
     used = np.diff(last_samples, prepend=0) != 0
     used[0] |= not used.any()
@@ -88,7 +143,7 @@ def _time(header: Header, rows: Rows, rate: float | None, notes: list[str]) -> n
         raise InputError(f"The record has neither a usable rate nor timestamps. Give {option('rate')}.")
     if not informative(stamps):
         rates = rates / np.diff(positions)  # skipped sample numbers are then the only sign of lost rows
-    return time_from_rates(rates, stamps, tick, notes)
+    return time_from_rates(rates, stamps, tick, notes, given=rate is not None)
 
 
 def _positions(numbers: np.ndarray) -> np.ndarray:

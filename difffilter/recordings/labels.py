@@ -26,6 +26,10 @@ _UNIT = re.compile(
     r"|(?i:k?v|(kilo|milli)?(volt|amp|ampere|watt)s?|p\.?u\.?|deg(rees?)?|rpm|sequence|counts?|-)"
 )
 _BRACKETED = re.compile(r"[(\[\uff08]([^()\[\]]{0,20})[)\]\uff09]$")
+_PHASE = re.compile(r"(?i)[abcn]|l[123]|ab|bc|ca|phase ?[abc123]")
+_NO_NODE = re.compile(
+    r"(?i)p\.?u\.?|rms|deg|rad|db|mph|kph|kmh|kn|knots|rpm|counts?|[\u043a\u043c]?[\u0432\u0430]"
+)
 
 
 def time_unit(text: str) -> str | None:
@@ -45,8 +49,11 @@ def is_unit(cell: str) -> bool:
 
 def unit_in_name(name: str) -> str:
     """The unit in "Ua (kV)", "Ua [kV]", "Ua/kV", "Ua in kV" or "Ua_kV"; else empty."""
+    if probed := _probed_unit(name):
+        return probed
     if bracketed := _BRACKETED.search(name):
-        return bracketed[1].strip()
+        inside = bracketed[1].strip()
+        return "" if _PHASE.fullmatch(inside) and re.match(r"(?i)[uv]", name) else inside
     last = re.search(r"(?:/ ?| in |_| )([^\s/_]{1,12})$", name)
     # A lone A or W after a name is as often a phase as a unit.
     if last and (_UNIT.fullmatch(last[1]) or (is_time_name(name) and time_unit(last[1]))):
@@ -54,6 +61,16 @@ def unit_in_name(name: str) -> str:
         of_a_current = last[1] == "V" and re.match(r"(?i)i\b|i_|cur|phase", name)
         return "" if lone_phase or of_a_current else last[1]
     return ""
+
+
+def _probed_unit(name: str) -> str | None:
+    """Simulators name a node's voltage V(a) or V(a,b), and a part's current I(R1) or Id(M1)."""
+    probe = re.fullmatch(r"(?:([Vv])|[Ii][a-z]?)\(([\w.:,#+-]+)\)", name)
+    if probe is None or _NO_NODE.fullmatch(probe[2]):
+        return None
+    unit = "V" if probe[1] else "A"
+    is_own_unit = re.fullmatch(rf"(?i)[kmuµμ]?{unit}(olts?|mps?)?(rms|pk|ac|dc)?", probe[2])
+    return None if is_own_unit and probe[2] != "a" else unit
 
 
 def is_time_name(name: str) -> bool:

@@ -24,7 +24,7 @@ class Options:
     time_unit: str | None = None
     date_order: str | None = None
     cfg: Path | None = None
-    keep_repeats: bool = False
+    sheet: str | None = None
 
     def __post_init__(self) -> None:
         if self.rate is not None and not (isinstance(self.rate, Real) and 1e-12 < float(self.rate) < 1e15):
@@ -56,3 +56,19 @@ def naming_flags(message: object) -> str:
 def positive(value: float) -> float | None:
     """`value`, or None for the zeros and infinities with which headers say "unknown"."""
     return value if 0 < value < math.inf else None
+
+
+def chosen_part(kind: str, names: list[str], filled: list[str], asked: str | None) -> str:
+    """The sheet or group that was asked for, by name or by number from 1, or the only one with samples."""
+    if asked is None:
+        if len(filled) == 1:
+            return filled[0]
+        if not filled:
+            raise InputError(f"No {kind} holds rows of numbers.")
+        listed = ", ".join(map(repr, filled[:20]))
+        raise InputError(f"Several {kind}s hold samples. Choose with {option('sheet')} from: {listed}.")
+    by_key = {str(number): name for number, name in enumerate(names, 1)}
+    by_key |= {name.casefold(): name for name in names} | {name: name for name in names}
+    if (found := by_key.get(asked) or by_key.get(asked.casefold())) is None:
+        raise unknown_name(kind, asked, map(repr, names[:20]))
+    return found

@@ -10,13 +10,17 @@ from difffilter.recordings.recording import Recording
 def channel_numbers(recording: Recording, selection: Recording) -> list[int]:
     """The numbers, from 1, that the channels of `selection` have in the recording they were selected from."""
     # By identity: two channels of a file may be described alike.
-    numbers = {id(channel): number for number, channel in enumerate(recording.channels, 1)}
+    listed = (*recording.channels, *recording.status_channels)
+    numbers = {id(channel): number for number, channel in enumerate(listed, 1)}
     return [numbers[id(channel)] for channel in selection.channels]
 
 
 def voltage_columns(recording: Recording) -> list[int]:
-    """The columns whose unit is volts or kilovolts, in Latin or Cyrillic letters."""
-    volts = re.compile(r"(k|kilo)?v(olts?)?|\u043a?\u0432", re.IGNORECASE)
+    """The columns whose unit is volts or kilovolts, in Latin or Cyrillic letters.
+
+    Some relays write "V/kV" for volts on the secondary side and kilovolts on the primary.
+    """
+    volts = re.compile(r"(k|kilo)?v(olts?)?|\u043a?\u0432|v/kv|\u0432/\u043a\u0432", re.IGNORECASE)
     return [column for column, unit in enumerate(recording.units) if volts.fullmatch(unit)]
 
 

@@ -21,7 +21,7 @@ from difffilter.recordings.table_layout import (
     split,
     transposed,
 )
-from difffilter.recordings.text import decode_lines, quoted
+from difffilter.recordings.text import quoted
 
 _BLOCK_CELLS = 2**14
 _BLANK = ' \t,;|"\x1a\u00a0'
@@ -29,10 +29,7 @@ _COMMENT = re.compile(r"# |#[A-Z]?[a-z]|//")
 _SETTING_NAME = re.compile(r"start|increment|comment|.*=.*", re.IGNORECASE)
 
 
-def read_table(content: bytes, options: Options, notes: list[str]) -> Recording:
-    text = decode_lines(content, options.encoding, notes)
-    if any("\0" in line for line in text[:100]):
-        raise InputError("This is neither text nor a known binary format. Export it as COMTRADE, CSV or WAV.")
+def read_lines(text: list[str], options: Options, notes: list[str]) -> Recording:
     join_quoted_lines(text)
     filled = np.flatnonzero([bool(line.strip(_BLANK)) for line in text])
     lines = [text[index] for index in filled]
@@ -96,6 +93,12 @@ def _data_rows(
         raise InputError(
             f"Rows have {data_width} cells under {heading.name_count} names, so it is not clear which column "
             f"each name belongs to. Add the missing name above line {line_numbers[layout.start]}."
+        )
+    unused = heading.names_left_over
+    if unused and not all(_SETTING_NAME.fullmatch(name) for name in unused):
+        notes.append(
+            f"There are more names than columns. They were matched from the left, and {quoted(unused[-1])} "
+            "was left over; if that shifts them, mend the heading."
         )
     if layout.stop < len(lines):
         notes.append(f"The text from line {line_numbers[layout.stop]} on is not data and was left out.")

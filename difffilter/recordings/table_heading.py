@@ -7,6 +7,7 @@ from itertools import pairwise
 from difffilter.recordings import labels
 from difffilter.recordings.cells import number
 from difffilter.recordings.clock import is_moment
+from difffilter.recordings.known_layouts import KnownLayout, key_of
 from difffilter.recordings.limits import check_size
 from difffilter.recordings.options import SECONDS_PER_UNIT
 from difffilter.recordings.table_layout import Layout, filled_width, is_value, split
@@ -21,6 +22,7 @@ _RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)?")
 _PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 _NAME_ROW_KEYS = ("tracename", "channel name", "source")
 _UNIT_ROW_KEYS = ("vunit", "unit", "units", "vertical unit", "vertical units")
+_ROW_LABEL = re.compile(r"(signal|channel|trace|column|name|label|unit)s?( names?)?:?", re.IGNORECASE)
 _SIDE_ROWS = 30
 
 
@@ -33,6 +35,8 @@ class Heading:
     rate: float | None
     name_count: int
     """How many cells the row of names fills; 0 without one."""
+    names_left_over: tuple[str, ...] = ()
+    """Those past the last column."""
 
 
 def read_heading(lines: list[str], layout: Layout) -> Heading:
@@ -43,8 +47,11 @@ def read_heading(lines: list[str], layout: Layout) -> Heading:
     check_size(0, max(map(filled_width, rows), default=0) - 1)
     if layout.separator == " ":
         rows = [_with_units_attached(row) for row in rows]
-    names, units = _names_and_units(rows, layout)
+    if layout.known:
+        return _known_heading(dict(zip(map(key_of, lines), rows, strict=False)), layout.known, layout.width)
+    names, units = _names_and_units([_without_row_label(row, layout) for row in rows], layout)
     name_count = filled_width(names)
+    left_over = tuple(names[layout.width : name_count])
     names, units = ((row + [""] * layout.width)[: layout.width] for row in (names, units))
     settings = [row for row in rows if any(row)]
     # Rigol writes the names of settings after those of the channels, with the values underneath.
@@ -72,7 +79,25 @@ def read_heading(lines: list[str], layout: Layout) -> Heading:
         labels.bare_unit(unit) or labels.unit_in_name(name) for name, unit in zip(names, units, strict=True)
     ]
     rate = next(filter(None, map(_stated_rate, settings)), None)
-    return Heading(names, units, rate, name_count)
+    return Heading(names, units, rate, name_count, left_over)
+
+
+def _known_heading(keyed: dict[str, list[str]], known: KnownLayout, width: int) -> Heading:
+    names, units = ([""] * known.first_column + keyed[key][1:] for key in (known.names, known.units))
+    if filled_width(names) > width:  # the empty first column was dropped, as by a spreadsheet
+        names, units = names[known.first_column :], units[known.first_column :]
+    rate = _stated_rate(["dt", *keyed.get(known.step, [])[1:2]])
+    names, units = ((row + [""] * width)[:width] for row in (names, units))
+    return Heading(names, units, rate, 0)
+
+
+def _without_row_label(row: list[str], layout: Layout) -> list[str]:
+    """A row with one cell more than the data may begin with a label of its own, as in "Channel,Time,Ua"."""
+    if filled_width(row) != max(map(filled_width, layout.sample)) + 1 or len(row) < 2:
+        return row
+    second_is_time = labels.is_time_name(row[1]) and len(row[1]) > 1 and not labels.is_time_name(row[0])
+    is_label = _ROW_LABEL.fullmatch(row[0]) or (second_is_time and not labels.is_index_name(row[0]))
+    return row[1:] if is_label and layout.sample[0][0].strip() else row
 
 
 def _with_units_attached(cells: list[str]) -> list[str]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from difffilter.errors import InputError
 from difffilter.recordings.cells import is_missing, number
 from difffilter.recordings.clock import is_moment
+from difffilter.recordings.known_layouts import KnownLayout, known_layout
 from difffilter.recordings.limits import MAX_CHANNELS, check_size
 from difffilter.recordings.options import Options, option
 
@@ -35,6 +36,7 @@ class Layout:
     """The columns of dates or times of day."""
     side_labels: list[int]
     """The columns that name settings written beside the data, each with its value in the next column."""
+    known: KnownLayout | None = None
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -77,10 +79,10 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
     """The layout of a table, given its lines without the blank ones."""
     if max(map(len, lines)) > _LONGEST_LINE:
         raise InputError(f"A line is longer than {_LONGEST_LINE:,} characters. Save one sample a row.")
+    known, heading_lines = known_layout(lines)
     # Titles and settings come first, so the later part of the file shows what a row of data is like.
-    digit_lines = [
-        line for line in _sample_lines(lines, 0, len(lines), from_end=True) if re.search(r"[0-9]", line)
-    ]
+    sampled = _sample_lines(lines, min(heading_lines, len(lines) - 1), len(lines), from_end=True)
+    digit_lines = [line for line in sampled if re.search(r"[0-9]", line)]
     typical = digit_lines[len(digit_lines) // 3 :]
     hint = re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0], re.IGNORECASE)
     separator = options.separator or (hint[1] if hint and hint[1] in _SEPARATORS else _separator(typical))
@@ -95,10 +97,10 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
     ]
     if not valued:
         raise InputError(
-            "No rows of numbers were found. The formats read are COMTRADE, CSV, WAV and NumPy; "
-            f"for a table with an unusual separator, give {option('separator')}."
+            "No rows of numbers were found, and it is of no other format that is read. "
+            f"For a table with an unusual separator, give {option('separator')}."
         )
-    start, stop = _extent(lines, separator, valued, notes)
+    start, stop = (heading_lines + end for end in _extent(lines[heading_lines:], separator, valued, notes))
     sample = [split(line, separator) for line in _sample_lines(lines, start, stop)]
     if start == 0 and not options.separator and separator == ",":
         _refuse_split_decimals(sample)
@@ -113,7 +115,7 @@ def find_layout(lines: list[str], options: Options, notes: list[str]) -> Layout:
         numbers = sum(number(cell) is not None for cell in cells)
         if index not in beside and (index in valued or not any(map(is_text, cells))):
             (moments if dated > numbers else numeric).append(index)
-    return Layout(separator, start, stop, sample, width, numeric, moments, side_labels)
+    return Layout(separator, start, stop, sample, width, numeric, moments, side_labels, known)
 
 
 def transposed(rows: list[list[str]], width: int) -> list[tuple[str, ...]]:

@@ -1,9 +1,9 @@
 """Bytes into lines of text, and text from files made safe to show."""
 
 import codecs
-import re
 
 from difffilter.errors import InputError
+from difffilter.recordings.code_pages import likeliest_code_page
 from difffilter.recordings.options import option
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
@@ -13,8 +13,6 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ["cp1252", "cp1251", "gb18030", "cp932", "cp949", "big5", "cp866"]
-_SNIFFED_BYTES = 2**16
 
 
 def wide_encoding(content: bytes) -> str | None:
@@ -41,26 +39,11 @@ def decode_lines(content: bytes, encoding: str | None, notes: list[str]) -> list
             raise InputError(
                 f"The text is not valid {known}. It is damaged, or needs another {option('encoding')}."
             ) from None
-        guess = _guess_code_page(content)
+        guess = likeliest_code_page(content)
         notes.append(f"The text is not UTF-8. It was read as {guess}; if names look wrong, give --encoding.")
         text = content.decode(guess, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0\r\n")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
-
-
-def _guess_code_page(content: bytes) -> str:
-    from charset_normalizer import from_bytes
-
-    # Rows of digits would drown the few words that tell code pages apart.
-    words = b"\n".join(line for line in content[:_SNIFFED_BYTES].splitlines() if not line.isascii())
-    if not re.search(rb"[\x80-\xff]{2}", words):
-        return "cp1252"  # lone accents and signs; other scripts come in runs
-    matches = list(from_bytes(words, cp_isolation=_CODE_PAGES))
-    if not matches or any(
-        "cp1252" in match.could_be_from_charset and match.chaos <= matches[0].chaos for match in matches
-    ):
-        return "cp1252"
-    return matches[0].encoding
 
 
 def printable(text: str) -> str:

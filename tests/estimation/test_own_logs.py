@@ -118,9 +118,8 @@ def test_rows_that_share_a_timestamp():
         "y": [0, 1, nan, 2, 3, 3, 4, 5],
         "u": [1, nan, 2, 1, 1, 0, 0, 0],
     }
-    with pytest.raises(df.InputError, match=r"repeats at index 5.*keep_repeats=True"):
-        df.read_recording(table)
-    log = df.read_recording(table, keep_repeats=True)
+    log = df.read_recording(table)
+    assert any("repeats 1 time(s), first at index 5" in warning for warning in log.warnings)
     close(
         np.c_[log.time, log.values],
         np.c_[[0, 1, 2, 3, 3, 4, 5], [0, 1, 2, 3, 3, 4, 5], [1, 2, 1, 1, 0, 0, 0]],

@@ -9,9 +9,11 @@ from tuning.cli import reading
 from tuning.cli.aligned import print_aligned
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from difffilter import Recording
 
-_MOST_GAPS_LISTED = 10
+_MOST_GAPS_LISTED, _MOST_STEADY_LISTED = 10, 16
 
 
 def inspect(
@@ -24,11 +26,14 @@ def inspect(
     from difffilter._lab import channel_numbers
 
     with warnings.catch_warnings(action="ignore", category=DifffilterWarning):  # they end the report
-        recording = reader.read(file, keep_repeats=True)
+        recording = reader.read(file)
     shown = recording if channels is None else recording.select(channels)
     print_aligned([[f"{key}:", text] for key, text in _facts(shown)])
     print()
     print_aligned(_channel_rows(shown, channel_numbers(recording, shown)))
+    if channels is None and recording.status is not None:
+        print()
+        print_aligned(_status_rows(recording, recording.status))
     if recording.warnings:
         print()
     for warning in recording.warnings:
@@ -72,3 +77,19 @@ def _channel_rows(recording: "Recording", numbers: list[int]) -> list[list[str]]
         rows.append([str(number), *described, *figures, str(len(values) - len(known))])
     said = [column for column in zip(*rows, strict=True) if any(column[1:])]
     return [list(row) for row in zip(*said, strict=True)]
+
+
+def _status_rows(recording: "Recording", status: "np.ndarray") -> list[list[str]]:
+    """Those that change, or all if there are few."""
+    import numpy as np
+
+    rows, steady = [["#", "Status channel", "Starts at", "Changes", "First change (s)"]], 0
+    first = len(recording.channels) + 1
+    for number, (channel, values) in enumerate(zip(recording.status_channels, status.T, strict=True), first):
+        changes = recording.time[1:][np.diff(values) != 0]
+        if len(changes) or len(recording.status_channels) <= _MOST_STEADY_LISTED:
+            moment = f"{changes[0]:.7g}" if len(changes) else ""
+            rows.append([str(number), channel.name, str(values[0]), str(len(changes)), moment])
+        else:
+            steady += 1
+    return [*rows, ["", f"{steady} that never change", "", "", ""]] if steady else rows

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from difffilter import InputError
 
-_RECORDING = re.compile(r"\.(csv|tsv|txt|dat|cfg|cff|wav|npy|npz|parquet|pq|xls[xmb]?|ods|mat|tdms)")
+_RECORDING = re.compile(r"\.(csv|tsv|txt|dat|cfg|cff|wav|npy|npz|parquet|pq|xls[xmb]?|ods|mat|tdms|lvm)")
 _COMTRADE_PARTS = (".dat", ".hdr", ".inf")
 _ABOUT_THE_FOLDER = re.compile(r"readme|licen[cs]e")
 _MOST_LISTED = 5

@@ -1,6 +1,5 @@
 """`--data`: recordings as the runs that a filter is tuned or swept on, prepared as `run` prepares one."""
 
-import functools
 import re
 import sys
 import warnings
@@ -43,11 +42,6 @@ class DataFlags(NamedTuple):
     further: Annotated[list[Path] | None, typer.Argument(metavar="PATH", hidden=True)] = None
 
 
-def keeps_every_row(name: str) -> bool:
-    """Whether rows may repeat a timestamp. A user's model can take a step of zero; a resampler cannot."""
-    return ":" in name
-
-
 def system_and_data(
     name: str, plant: Sequence[str] | None, filter: str | None, data: DataFlags, reader: ReaderFlags
 ) -> "tuple[System, Runs | None]":
@@ -71,9 +65,8 @@ def system_and_data(
         roles = {"inputs": data.inputs, "truth": data.truth}
         return prepare(system, recording, data.channels, **roles, filter=filter, nominal=nominal, named=name)
 
-    read = functools.partial(reader.read, keep_repeats=keeps_every_row(name))
     by_order = data.channels is None and adapter_of(system, filter, name) is None
-    logs = _prepared_alike(log_files([*data.paths, *(data.further or ())]), read, prepared, by_order)
+    logs = _prepared_alike(log_files([*data.paths, *(data.further or ())]), reader.read, prepared, by_order)
     timed = any(log.real_steps for log in logs)
     runs = [run for log in logs for run in log.stretches(timed)]
     if len(runs) > 1:

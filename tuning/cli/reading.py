@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from difffilter import Recording
 
 RecordingFile = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A COMTRADE (.cfg, .dat, .cff), CSV, WAV or NumPy recording.")
+    Path,
+    typer.Argument(metavar="FILE", help="COMTRADE, CSV, Excel, Parquet, MATLAB, LVM, TDMS, WAV or NumPy."),
 ]
 Channels = Annotated[
     str | None, typer.Option("--channels", metavar="A,B,C", help="Channels by name, or by number from 1.")
@@ -43,9 +44,10 @@ class ReaderFlags(NamedTuple):
         Path | None,
         option("--cfg", "FILE", "COMTRADE configuration of a data file with another name."),
     ] = None
+    sheet: Annotated[str | None, option("--sheet", "NAME", "A workbook's sheet, or a TDMS group.")] = None
 
-    def read(self, file: Path, keep_repeats: bool = False) -> "Recording":
+    def read(self, file: Path) -> "Recording":
         """The reader issues its own warnings, so commands need not print them."""
         from difffilter import read_recording
 
-        return read_recording(file, **self._asdict(), keep_repeats=keep_repeats)
+        return read_recording(file, **self._asdict())

@@ -10,7 +10,7 @@ from tuning.cli import reading
 from tuning.cli.aligned import print_aligned
 from tuning.cli.arguments import assignments, faults_explained
 from tuning.cli.flag_groups import option
-from tuning.cli.logged import Inputs, Truth, keeps_every_row
+from tuning.cli.logged import Inputs, Truth
 from tuning.cli.shared_flags import Plant, SystemName
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ def run(
     table = out or Path("results") / f"{file.stem}-estimates.csv"
     picture = table.with_suffix(".png") if table.name else table
     _check_outputs(table, picture, [file, reader.cfg, params])
-    recording = reader.read(file, keep_repeats=keeps_every_row(system))
+    recording = reader.read(file)
 
     from difffilter import estimate
     from difffilter._lab import takes_nominal

@@ -13,6 +13,13 @@ from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording
 from difffilter.systems.built_in import BuiltInAdapter
 from difffilter.systems.mains.channels import to_volts, voltages
+from difffilter.systems.mains.conditioning import (
+    on_one_side,
+    with_peaks_restored,
+    without_envelopes,
+    without_skew,
+    without_variable_steps,
+)
 from difffilter.systems.mains.signals import PerUnit, noted_base, without_spikes
 from difffilter.systems.mains.waveform import moving_mean, usual_frequency
 
@@ -38,8 +45,10 @@ class WaveformAdapter(BuiltInAdapter):
     def select(self, recording: Recording, channels: Channels) -> Recording:
         chosen = super().select(recording, channels)
         self.notes += survey.doubts_as_voltages(chosen)
-        self.recording = without_spikes(chosen, self.notes)
-        self.mains = _nominal(self.recording, self.nominal, self.notes)
+        mended = without_variable_steps(on_one_side(chosen, self.notes), self.notes)
+        mended = without_spikes(without_envelopes(mended, self.notes), self.notes)
+        self.mains = _nominal(mended, self.nominal, self.notes)
+        self.recording = without_skew(with_peaks_restored(mended, self.mains, self.notes), self.notes)
         return self.recording
 
     def rebuilt(self, **options: float) -> System:
@@ -104,6 +113,11 @@ def _nominal(recording: Recording, given: float | None, notes: list[str]) -> flo
             f"No alternating voltage was found in {', '.join(recording.names)}. Check {option('channels')} "
             f"and the sampling rate, {recording.rate:.6g} Hz, or give the frequency with {option('nominal')}."
         )
+    if not given and _is_phasor_log(recording, nominal):
+        raise InputError(
+            f"At {recording.rate:.6g} samples a second, {', '.join(recording.names)} seem to be phasors or "
+            f"RMS values. If they are a waveform of {nominal:g} Hz, give that with {option('nominal')}."
+        )
     if given and found and not 0.6 < found / given < 1.7:
         raise InputError(
             f"The waveform is near {found:g} Hz, far from {given:g}. Leave out {option('nominal')}."
@@ -118,3 +132,9 @@ def _nominal(recording: Recording, given: float | None, notes: list[str]) -> flo
     doubt = f" The header says {stated:g} Hz." if stated and stated != nominal else ""
     notes.append(f"Nominal frequency: {nominal:g} Hz, {origin}.{doubt}")
     return float(nominal)
+
+
+def _is_phasor_log(recording: Recording, found: float) -> bool:
+    """Too slow for the mains, and yet something turns or swings in it: an angle's slip, or a power swing."""
+    mains = recording.nominal_frequency or 50.0
+    return recording.rate < LEAST_SAMPLES_A_CYCLE * mains and found < min(mains / 2, 15)

@@ -10,6 +10,7 @@ from difffilter.recordings import survey
 from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording, list_channels
 from difffilter.systems.built_in import ANONYMOUS_NAME
+from difffilter.systems.mains.conditioning import without_variable_steps
 from difffilter.systems.mains.waveform import usual_frequency
 
 _VOLTAGE_NAME = re.compile(r"(^|[^a-z])[uv]|volt")
@@ -30,6 +31,7 @@ def voltages(recording: Recording, most: int) -> Recording:
     if len(recording.channels) == 1:
         return recording
     names = [name.casefold() for name in recording.names]
+    even = without_variable_steps(recording, [])
     bare = [i for i, unit in enumerate(recording.units) if unit.casefold() in ("", "pu", "p.u.")]
     columns = (
         survey.voltage_columns(recording)
@@ -38,10 +40,10 @@ def voltages(recording: Recording, most: int) -> Recording:
         or [i for i in bare if not _CURRENT_NAME.search(names[i])]
     )
     columns = [i for i in columns if not _NOT_A_PHASE.search(names[i])]
-    live = [i for i in columns if usual_frequency(recording.select(i + 1))]
+    live = [i for i in columns if usual_frequency(even.select(i + 1))]
     threes = [columns[i : i + 3] for i in range(len(columns) - 2)]
     sets = [three for three in threes if set(three) & set(live) and _named_as_phases(recording, three)]
-    sets = sets or _alike(recording, live)
+    sets = sets or _alike(even, live)
     if len(sets) == 1 and len(sets[0]) <= most:
         return recording.select([column + 1 for column in sets[0]])
     if most == 1:
@@ -72,9 +74,11 @@ def _shared_length(names: list[str]) -> int:
 
 def _alike(recording: Recording, columns: list[int]) -> list[list[int]]:
     """The large channels as one set if they look like phases of one supply, and otherwise each by itself."""
-    waves = {}
+    waves, sides = {}, {recording.channels[column].side for column in columns} - {""}
     for column in columns:
-        values = recording.values[:, column] * volts_in(recording.units[column])
+        channel = recording.channels[column]
+        to_primary = channel.ratio or 1.0 if len(sides) > 1 and channel.side == "secondary" else 1.0
+        values = recording.values[:, column] * volts_in(channel.unit) * to_primary
         waves[column] = np.nan_to_num(values - np.nanmean(values))
     sizes = {column: survey.rms(wave) for column, wave in waves.items()}
     large = [c for c in columns if sizes[c] >= _LEAST_SHARE_OF_LARGEST * max(sizes.values())]

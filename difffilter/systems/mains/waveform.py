@@ -1,6 +1,7 @@
 """What a waveform shows before any filter has run: its frequency, its size and its shape."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from difffilter.recordings.mains import mains_frequency
 from difffilter.recordings.recording import Recording
 
 _MOST_WINDOWS = 25
+_AVERAGED_RATE = 600  # Hz
 _STANDARD = {
     50.0: 4,
     60.0: 4,
@@ -37,6 +39,23 @@ def strongest_angle(values: np.ndarray, lowest: float = 0, highest: float = math
 
 def usual_frequency(recording: Recording) -> float | None:
     """The standard frequency that is near, and otherwise the median one. None without a sinusoid."""
+    return _frequency_of_sinusoid(recording) or _frequency_of_switched(recording)
+
+
+def _frequency_of_switched(recording: Recording) -> float | None:
+    """A PWM voltage may have most of its power at the switching frequency, which averaging takes out."""
+    length = round(recording.rate / _AVERAGED_RATE)
+    if length < 4 or len(recording.time) < 20 * length:
+        return None
+    means = moving_mean(moving_mean(np.nan_to_num(recording.values), length), length)
+    # Of noise alone, averaging leaves too little to be a voltage.
+    if not means.std(axis=0).max() > 0.1 * np.nan_to_num(recording.values).std(axis=0).max():
+        return None
+    rows = slice(None, None, length // 2)
+    return _frequency_of_sinusoid(replace(recording, time=recording.time[rows], values=means[rows]))
+
+
+def _frequency_of_sinusoid(recording: Recording) -> float | None:
     if mains := mains_frequency(recording.time, recording.values):
         return mains
     total = len(recording.time)

@@ -15,6 +15,7 @@ from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording
 from difffilter.systems.built_in import BuiltInAdapter
 from difffilter.systems.mains.channels import to_volts
+from difffilter.systems.mains.conditioning import on_one_side, without_skew, without_variable_steps
 from difffilter.systems.mains.waveform import usual_frequency
 from difffilter.systems.three_phase import park
 
@@ -28,7 +29,8 @@ class MicrogridAdapter(BuiltInAdapter):
     def select(self, recording: Recording, channels: Channels) -> Recording:
         if self.nominal is not None:
             self.system = self.rebuilt(nominal=self.nominal)
-        return super().select(recording, channels)
+        chosen = on_one_side(super().select(recording, channels), self.notes)
+        return without_skew(without_variable_steps(chosen, self.notes), self.notes)
 
     def rate_for_values(self, recording: Recording) -> float:
         """The values of both filters convert to any rate."""
