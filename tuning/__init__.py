@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from difffilter._lab import lazy_attributes
 
 if TYPE_CHECKING:
+    from tuning.data.ranges import Range as Range
     from tuning.evidence.bound import cramer_rao_bound as cramer_rao_bound
     from tuning.evidence.evaluation import Comparison as Comparison
     from tuning.evidence.evaluation import Evaluation as Evaluation
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from tuning.tuner import tune as tune
 
 _HOMES = {
+    "Range": "data.ranges",
     "cramer_rao_bound": "evidence.bound",
     "Comparison": "evidence.evaluation",
     "Evaluation": "evidence.evaluation",

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from difffilter import DifffilterWarning, Filter, Runs
+from tuning.data.hardware import hardware_for
 from tuning.data.models import SystemLike, find_system
 from tuning.data.sources import scenario_or_data
 from tuning.evidence.sweep_table import Point
@@ -17,7 +18,6 @@ from tuning.jobs.limits import check_counts
 from tuning.jobs.progress import progress_bar
 from tuning.methods.grid import Grid, chosen_filters, evaluate_batches
 from tuning.objective.losses import LossLike
-from tuning.objective.problem import checked_device
 from tuning.reports.swept import Swept, write_sweep
 
 
@@ -28,7 +28,7 @@ def sweep(
     filters: Sequence[str] | Mapping[str, Filter] | None = None,
     scenario: str | None = None,
     options: Mapping[str, Any] | None = None,
-    data: Runs | None = None,
+    data: Runs | Sequence[Runs] | None = None,
     loss: LossLike = None,
     runs: int | None = None,
     seed: int = 0,
@@ -38,6 +38,8 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     device: str | torch.device = "cpu",
+    dtype: str | torch.dtype | None = None,
+    draw_on_device: bool = False,
     progress: bool = False,
 ) -> Swept:
     """Evaluate filters at every combination of the values in `vary`, which has one or two entries.
@@ -52,7 +54,8 @@ def sweep(
     chosen = chosen_filters(find_system(system), filters)
     origin = scenario_or_data(scenario, data)
     with progress_bar(progress) as bar:
-        batches = grid.batches(chosen, origin, options or {}, loss, runs, seed, checked_device(device))
+        hardware = hardware_for(device, dtype, draw_on_device)
+        batches = grid.batches(chosen, origin, options or {}, loss, runs, seed, hardware)
         first = batches[0].problem
         problems = list({batch.filter: batch.problem for batch in batches}.values())
         settings = {**first.settings(), "vary": grid.axes, "filters": list(chosen)}

@@ -57,7 +57,7 @@ def locked_state(flt: Filter, fit: SteadyFit, cycle: float) -> State:
     P = np.diag([*[vague] * 4, 4 * fit.angle_variance + 1e-16, change, vague, vague])
 
     def started(path: Any, value: Tensor) -> Tensor:
-        n = len(value)
+        n = len(value) if value.ndim else 0
         known = {
             "mean": x[:n],
             "covariance": P[:n, :n],
@@ -65,7 +65,7 @@ def locked_state(flt: Filter, fit: SteadyFit, cycle: float) -> State:
             "harmonics": phasors[1:],
             "noise": np.array([fit.noise]),
         }
-        return torch.from_numpy(known[path[-1]])
+        return torch.from_numpy(known[path[-1]]) if path[-1] in known else value
 
     return pytree.tree_map_with_path(started, flt.initial_state())
 

@@ -110,7 +110,7 @@ def saved(tmp_path):
 
 def converted(tuned, recording):
     adapter = new_adapter(df.systems.get(tuned.system.name), tuned.name, tuned.system, None, None)
-    prepare_with(adapter, recording, None, tuning=False)
+    prepare_with(adapter, recording, None, None, None, tuning=False)
     return adapter.convert(tuned.filter)
 
 
