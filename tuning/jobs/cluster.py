@@ -53,12 +53,19 @@ class DaskPool(Pool):
         return max(sum(self._client.nthreads().values()), 1)
 
     def map(self, work: Iterable[tuple[Problem, Task]]) -> Iterator[np.ndarray]:
+        from tuning.jobs import worker_devices  # needs the extra
+
         waiting: deque[Any] = deque()
         ahead = 2 * self.size()
+        ranks: dict[str, int] = {}
         for problem, task in work:
+            device = problem.hardware.device
+            if device.type != "cpu" and not ranks:
+                ranks = worker_devices.ranks_of(self._client.run(worker_devices.what_it_sees))
             if self._sent is None or self._sent[0] is not problem:
-                self._sent = problem, self._client.submit(bytes, _pickled(problem), pure=False)
-            waiting.append(self._client.submit(_run, self._sent[1], _pickled(task), pure=False))
+                self._sent = problem, self._client.submit(bytes, _pickled(problem, device), pure=False)
+            arguments = (self._sent[1], _pickled(task, device), device, ranks)
+            waiting.append(self._client.submit(_run, *arguments, pure=False))
             if len(waiting) > ahead:
                 yield self._result(waiting.popleft())
         while waiting:
@@ -96,14 +103,16 @@ class DaskPool(Pool):
         return future.result()
 
 
-def _pickled(value: Any) -> bytes:
+def _pickled(value: Any, device: torch.device) -> bytes:
     import cloudpickle
+
+    from tuning.jobs import worker_devices
 
     for name, module in list(sys.modules.items()):
         if name.startswith(MODULE_PREFIX):  # workers need no copy of the user's file
             cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(value)
+        return cloudpickle.dumps(value) if device.type == "cpu" else worker_devices.dumps(value, device)
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(f"The model cannot be sent to workers: {error}. Run it in one process.") from None
 
@@ -111,13 +120,17 @@ def _pickled(value: Any) -> bytes:
 _worker = threading.local()  # each thread has its own problem, which keeps its training runs between tasks
 
 
-def _run(problem: bytes, task: bytes) -> np.ndarray | dict:
+def _run(problem: bytes, task: bytes, asked: torch.device, ranks: dict[str, int]) -> np.ndarray | dict:
     """The sums, or what the model or its simulator raised, which is no fault of the cluster's."""
+    from distributed import get_worker
     from distributed.core import error_message
 
+    from tuning.jobs.worker_devices import loads, own_device
+
+    device = own_device(asked, ranks.get(get_worker().address, 0))
     if getattr(_worker, "pickled", None) != problem:
-        _worker.problem, _worker.pickled = pickle.loads(problem), problem
-    unpickled = pickle.loads(task)
+        _worker.problem, _worker.pickled = loads(problem, device), problem
+    unpickled = loads(task, device)
     try:
         return _worker.problem.run(unpickled)
     except Exception as error:
