@@ -63,7 +63,7 @@ class _Interval:
     """Where each x lies among the knots."""
 
     def __init__(self, x: Tensor, knots: Tensor) -> None:
-        count = torch.searchsorted(knots.detach().contiguous(), x.detach().contiguous(), right=True)
+        count = torch.searchsorted(knots.contiguous(), x.contiguous(), right=True)
         self.low = (count - 1).clamp(0, max(len(knots) - 2, 0))
         self.high = self.low + min(len(knots) - 1, 1)
         start, end = knots[self.low], knots[self.high]

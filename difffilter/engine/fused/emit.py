@@ -5,10 +5,14 @@ from collections.abc import Mapping
 
 from difffilter.engine.fused import vector_math
 from difffilter.engine.fused.ir import Module, Vector
-from difffilter.engine.fused.routines import Place, Routine, entries_of, fused_products
+from difffilter.engine.fused.routines import EACH_SAMPLE, Place, Routine, entries_of, fused_products
 from difffilter.engine.scalar.graph import COMPARISONS, Node
 
 ELEMENT_BYTES = {"double": 8, "float": 4}
+
+# LLVM's time grows with the square of a basic block's length. A routine that runs once a block of runs may
+# go through a whole table, and its own speed hardly matters, so it is cut into pieces of this many nodes.
+_PIECE = 100
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _INTRINSICS = {"sqrt", "fabs", "floor", "ceil", "trunc", "rint"}
@@ -23,7 +27,7 @@ def buffers_of(routine: Routine) -> list[str]:
 def emit_routine(module: Module, name: str, routine: Routine, element: str) -> None:
     arguments = ", ".join(f"ptr noalias %{buffer}" for buffer in buffers_of(routine))
     with module.function(f"internal void @{name}({arguments}) noinline nounwind"):
-        _Emitter(module, routine, element).emit()
+        _Emitter(module, routine, element, in_pieces=name not in EACH_SAMPLE).emit()
 
 
 def compute(module: Module, node: Node, given: dict[Node, Vector], element: str) -> Vector:
@@ -34,10 +38,25 @@ def compute(module: Module, node: Node, given: dict[Node, Vector], element: str)
     return emitter._number(node)
 
 
+def _depth_first(routine: Routine) -> list[Node]:
+    """Its nodes in an order that finishes one result before the next, so that few values are live."""
+    order: dict[Node, None] = {}
+    pending = routine.results()[::-1]
+    while pending:
+        node = pending[-1]
+        unknown = [] if node in routine.loads else [arg for arg in node.args if arg not in order]
+        if unknown:
+            pending += unknown[::-1]
+        else:
+            order[pending.pop()] = None
+    return list(order)
+
+
 class _Emitter:
-    def __init__(self, module: Module, routine: Routine, element: str) -> None:
+    def __init__(self, module: Module, routine: Routine, element: str, in_pieces: bool = False) -> None:
         self.module, self.routine, self.element = module, routine, element
-        self.nodes = routine.nodes()
+        self.in_pieces = in_pieces
+        self.nodes = _depth_first(routine) if in_pieces else routine.nodes()
         self.values: dict[Node, Vector] = {}
         self.sines: dict[Node, list[Vector]] = {}
         self.tables = {node: place for place, node in routine.stores.items() if node.op == "table"}
@@ -45,8 +64,9 @@ class _Emitter:
 
     def emit(self) -> None:
         places = defaultdict(list)
-        for place, node in self.routine.stores.items():
-            places[node].append(place)
+        for (buffer, first), node in self.routine.stores.items():
+            for slot, entry in enumerate(entries_of(node), first):
+                places[entry].append((buffer, slot))
         self.evaluate(places)
         for place, lookup, term in self.routine.additions:
             self._scatter(place, lookup, self._gather(place, lookup) + self._number(term))
@@ -58,13 +78,23 @@ class _Emitter:
         if fused is None:
             fused = fused_products(computed, self.routine.results())
         absorbed = set(fused.values())
-        for node in self.nodes:
+        for count, node in enumerate(self.nodes, 1):
+            if self.in_pieces and count % _PIECE == 0:
+                self._new_piece()
             if node.args and node not in self.routine.loads and node not in absorbed and node.op != "table":
                 product = fused.get(node)
                 self.values[node] = self._multiply_add(node, product) if product else self._compute(node)
-            for buffer, first in places.get(node, ()):
-                for slot, entry in enumerate(entries_of(node), first):
-                    self.module.emit(f"store {self._number(entry)}, ptr {self._address((buffer, slot))}")
+            for place in places.get(node, ()):
+                self.module.emit(f"store {self._number(node)}, ptr {self._address(place)}")
+
+    def _new_piece(self) -> None:
+        """End the basic block, by a branch that is never taken but that LLVM cannot remove."""
+        m = self.module
+        leave, stay = m.label(), m.label()
+        buffer, _ = next(iter(self.routine.stores), None) or self.routine.additions[0].place
+        is_null = m.value(f"icmp eq ptr %{buffer}, null")
+        m.emit(f"br i1 {is_null}, label %{leave}, label %{stay}\n{leave}:\nret void")
+        m.start(stay)
 
     def _entry_addresses(self, place: Place, lookup: Node) -> list[str]:
         """Of the entry that each lane reads in a table at `place`. None lies outside the table."""

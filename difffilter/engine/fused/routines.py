@@ -22,6 +22,8 @@ from difffilter.engine.scalar.program import Program, flat
 
 Place = tuple[str, int]  # a buffer's name and a slot in it
 
+EACH_SAMPLE = ("step", "adjoint")  # the other routines run once a block of runs
+
 # Cheaper to keep from the replay than to compute again.
 _COSTLY = {"div", *MATH} - {"fabs", "floor", "ceil", "trunc", "rint"}
 
@@ -56,7 +58,7 @@ class Routines:
 
     def flops(self) -> int:
         """For one sample of one run. A division, a root or an elementary function counts as one."""
-        each_sample = [routine for name, routine in self.by_name.items() if name in ("step", "adjoint")]
+        each_sample = [routine for name, routine in self.by_name.items() if name in EACH_SAMPLE]
         counted = {"add", "sub", "mul", *_COSTLY}
         return sum(
             n.op in counted and n not in routine.loads for routine in each_sample for n in routine.nodes()
@@ -182,6 +184,15 @@ def forward_routines(program: Program, carried: StateSlots, part: StepPart) -> R
     )
     slots = {"state": len(state), "input": len(inputs), "output": len(part.outputs)}
     return _with_invariants_hoisted({"step": step}, slots, flat(program.constants))
+
+
+def one_sample_routines(program: Program) -> Routines:
+    """For a caller that looks at the state between samples, so that each element has a slot of its own."""
+    step = Routine(
+        _places("state", flat(program.state)) | _places("input", flat(program.inputs)),
+        _stores("next", flat(program.next_state)) | _stores("output", flat(program.outputs)),
+    )
+    return _with_invariants_hoisted({"step": step}, {}, flat(program.constants))
 
 
 def _influenced(

@@ -74,6 +74,7 @@ class Lookups:
 
     def _searcher(self, knots: np.ndarray, right: bool) -> Callable[[Node], Node]:
         """By bisection, without branches. As in torch, NaN comes after every knot."""
+        knots = each(lambda knot: knot.args[0] if knot.op == "detach" else knot, knots)  # spares a copy
         table = self._table(knots)
 
         def before(knot: Node, value: Node) -> Node:
