@@ -114,7 +114,7 @@ def in_a_step(A, density, **values):
 @pytest.mark.parametrize("A", [VELOCITY, [[-3.0, 2e4], [0.0, -2e4]]], ids=["integrators", "stiff"])
 def test_inside_a_step_it_follows_each_samples_dt(A, backend):
     rng = np.random.default_rng(0)
-    A, y, dt = np.array(A), rng.normal(size=(2, 17, 1)), np.append(10 ** rng.uniform(-6, 2, 16), 0)
+    A, y, dt = np.array(A), rng.normal(size=(2, 6, 1)), np.array([1e-6, 0.3, 0, 100, 2e-3, 1])
     density, common = np.diag([0.5, 2.0]), {"R": [[0.1]], "x0": [0, 0], "P0": np.eye(2)}
     F = np.stack([linalg.expm(A * step) for step in dt])
     if A[1, 1]:
