@@ -81,7 +81,7 @@ def _product(instruction: Instruction, target: Target) -> Iterator[Call]:
         instruction.used,
     )
     assert used is not None
-    lanes, sums = target.lanes, target.registers * 3 // 4
+    lanes, sums = 1 if C.columns == 1 else target.lanes, target.registers * 3 // 4
     for panel in reversed(_even_parts(-(-C.columns // lanes), 4 if sums > 12 else 3)):
         tiles = []
         for rows in _even_parts(C.rows, min(8, sums // len(panel))):
@@ -101,7 +101,7 @@ def _product(instruction: Instruction, target: Target) -> Iterator[Call]:
                     *(A.first + i * A.row_stride + k * A.column_stride, A.row_stride, A.column_stride),
                     *(B.first + k * B.row_stride + j, B.row_stride),
                 )
-                yield Call(loops.product, (height, vectors), (*arguments, depth, len(tops)))
+                yield Call(loops.product, (height, vectors), (*arguments, depth, len(tops)), lanes)
 
 
 def _substitute(X: View, T: View, B: View, upper: bool, lanes: int) -> Iterator[Call]:

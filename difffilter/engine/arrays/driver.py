@@ -50,10 +50,7 @@ def driver(w: Writer) -> None:
                 note("sample", sample + turn * direction)
                 note("slot", slot + turn * direction)
                 with w.range(0, count) as i:
-                    call = w.pointer(calls + i * (8 * CALL))
-                    m.emit(
-                        f"call void {w.pointer(w.entry(call, 0))}(ptr {m.offset(call, 1, 8)}, ptr {memory})"
-                    )
+                    w.call(w.pointer(calls + i * (8 * CALL)), memory)
         m.emit("br label %take")
         m.start("unreached")
 

@@ -17,15 +17,13 @@ from difffilter.engine.scalar.graph import Graph, Varies
 class Call(NamedTuple):
     loop: Callable[..., None]
     variant: tuple  # what the loop is written for
-    arguments: tuple  # whole numbers, and tables of them
+    arguments: tuple  # whole numbers, tables of them, and lists of calls
     lanes: int | None = None  # if not a whole register's
 
 
 def elementwise(w: Writer, kind: str, *along_rows: bool) -> None:
     """An operand that does not run along the rows is one number for each row."""
     result, rows, columns, *operands = w.arguments(3 + 2 * len(along_rows))
-    graph = Graph()
-    inputs = [graph.input(Varies.BY_STEP) for _ in along_rows]
     with w.range(0, rows) as i:
         starts = [first + i * stride for first, stride in zip(operands[::2], operands[1::2], strict=True)]
         fixed = [
@@ -34,8 +32,13 @@ def elementwise(w: Writer, kind: str, *along_rows: bool) -> None:
         row = result + i * columns
         with w.range(0, columns, w.lanes) as j:
             values = [value or w.load(start + j) for value, start in zip(fixed, starts, strict=True)]
-            given = dict(zip(inputs, values, strict=True))
-            w.store(emit.compute(w.module, scalar_form(kind, inputs), given, w.element), row + j)
+            w.store(applied(w, kind, values), row + j)
+
+
+def applied(w: Writer, kind: str, values: list[Vector]) -> Vector:
+    graph = Graph()
+    given = {graph.input(Varies.BY_STEP): value for value in values}
+    return emit.compute(w.module, scalar_form(kind, list(given)), given, w.element)
 
 
 def gather(w: Writer) -> None:

@@ -1,9 +1,10 @@
 """Routines as tables of calls of compiled loops, and running them on threads.
 
-Only the loops are machine code. Each is compiled once, for all models, so the wait hardly grows with size.
+Each loop is compiled once, for all models, so the wait hardly grows with the size of the arrays.
 """
 
 import ctypes
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from difffilter.engine.arrays.calls import Target, calls_for
 from difffilter.engine.arrays.loops import Call
 from difffilter.engine.arrays.routines import Routines
 from difffilter.engine.arrays.schedule import Instruction, Transfer
+from difffilter.engine.arrays.sequences import in_sequences
 from difffilter.engine.arrays.writer import Writer
 from difffilter.engine.fused import jit, threads
 from difffilter.engine.fused.table import run_offsets
@@ -40,22 +42,17 @@ class Leg(NamedTuple):
     direction: int = 1
 
 
-_loaded: dict[str, jit.LoadedKernel] = {}
-
-
-def _compiled(loop: Callable[..., None], variant: tuple, lanes: int, element: str) -> Callable[[int], None]:
-    key = f"{loop.__name__} {variant} {lanes} {element}"
+@functools.lru_cache(maxsize=512)
+def _compiled(loop: Callable[..., None], variant: tuple, lanes: int, element: str) -> jit.LoadedKernel:
+    key = f"{loop.__name__} {variant} {lanes} {element} {jit.target_name()}"
     with forks.LOCK:
-        if key not in _loaded:
-            object_file = disk_cache.read(key + jit.target_name())
-            if object_file is None:
-                writer = Writer(lanes, element)
-                with writer.function():
-                    loop(writer, *variant)
-                object_file = jit.compile_source(writer.module.text())
-                disk_cache.write(key + jit.target_name(), object_file)
-            _loaded[key] = jit.LoadedKernel(object_file)
-        return _loaded[key].function
+        if (object_file := disk_cache.read(key)) is None:
+            writer = Writer(lanes, element)
+            with writer.function():
+                loop(writer, *variant)
+            object_file = jit.compile_source(writer.module.text())
+            disk_cache.write(key, object_file)
+        return jit.LoadedKernel(object_file)
 
 
 class Machine:
@@ -66,14 +63,16 @@ class Machine:
         registers = 32 if jit.vector_bytes() == 64 else 16
         self._target = Target(jit.vector_bytes() // dtype.itemsize, registers, routines.memory)
         self._arrays: dict[tuple[str, int], int] = {}  # the place of each in the table
-        self._tables: list[np.ndarray] = []  # that calls point to
+        self._in_use: list[object] = []  # the loops and tables that calls point to
         self._calls, self._cycles, self._moved = {}, {}, {}
         for name, routine in routines.by_name.items():
             calls = [call for instruction in routine for call in self._calls_for(instruction)]
-            self._calls[name] = np.array([self._encoded(call) for call in calls], dtype=np.int64)
             self._cycles[name] = len(calls) * _CYCLES_A_CALL + sum(map(_cycles, routine))
+            if name in ("step", "adjoint"):
+                calls = list(in_sequences(calls, self._target.lanes))
+            self._calls[name] = self._encoded(calls)
             self._moved[name] = {step.array for step in routine if isinstance(step, Transfer)}
-        self._driver = _compiled(driver.driver, (), 1, _ELEMENT[dtype])
+        self._driver = self._loaded(driver.driver, (), 1)
         self._function = threads.NativeFunction(self._driver)
 
     def _calls_for(self, instruction: Instruction | Transfer) -> list[Call]:
@@ -84,15 +83,26 @@ class Machine:
         owner = driver.FRAME["thread" if array[0] == "tape" else "run"]
         return [Call(driver.transfer, (way,), (place, count, descriptor, owner, driver.FRAME[row]))]
 
-    def _encoded(self, call: Call) -> list[int]:
-        function = _compiled(call.loop, call.variant, call.lanes or self._target.lanes, _ELEMENT[self.dtype])
-        entries = [ctypes.cast(function, ctypes.c_void_p).value or 0]  # type: ignore[arg-type]
-        for argument in call.arguments:
-            if isinstance(argument, np.ndarray):
-                self._tables.append(np.ascontiguousarray(argument, dtype=np.int32))
-                argument = self._tables[-1].ctypes.data
-            entries.append(argument)
-        return entries + [0] * (driver.CALL - len(entries))
+    def _encoded(self, calls: Sequence[Call]) -> np.ndarray:
+        records = np.zeros((len(calls), driver.CALL), dtype=np.int64)
+        for record, call in zip(records, calls, strict=True):
+            loop = self._loaded(call.loop, call.variant, call.lanes or self._target.lanes)
+            entries = [ctypes.cast(loop, ctypes.c_void_p).value, *map(self._entry, call.arguments)]  # type: ignore[arg-type]
+            record[: len(entries)] = entries
+        return records
+
+    def _entry(self, argument: int | list[Call] | np.ndarray) -> int:
+        if not isinstance(argument, list | np.ndarray):
+            return argument
+        table = (
+            self._encoded(argument) if isinstance(argument, list) else argument.astype(np.int32, order="C")
+        )
+        self._in_use.append(table)
+        return table.ctypes.data
+
+    def _loaded(self, loop: Callable[..., None], variant: tuple, lanes: int) -> Callable[[int], None]:
+        self._in_use.append(kernel := _compiled(loop, variant, lanes, _ELEMENT[self.dtype]))
+        return kernel.function
 
     def run(self, itinerary: Sequence[Leg], arrays: Arrays, batch: tuple[int, ...], slots: int = 0) -> None:
         """Take each run through the itinerary. A thread's tape has `slots` rows."""

@@ -70,6 +70,11 @@ class Writer:
     def pointer(self, address: Integer) -> str:
         return self.module.value(f"inttoptr i64 {address} to ptr")
 
+    def call(self, record: str, memory: str) -> None:
+        """`record` points to the address of a loop, which its arguments follow."""
+        loop, arguments = self.pointer(self.entry(record, 0)), self.module.offset(record, 1, 8)
+        self.module.emit(f"call void {loop}(ptr {arguments}, ptr {memory})")
+
     def at(self, place: Index, memory: str = "%memory") -> str:
         return self.module.value(f"getelementptr {self.element}, ptr {memory}, i64 {place}")
 
