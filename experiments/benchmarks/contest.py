@@ -9,7 +9,7 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,8 @@ import torch
 from work import Call, Size
 
 LEAST_REPEATS, LEAST_SECONDS = 3, 2.0
+ENOUGH_SECONDS = 6.0  # of timed calls, even if those are fewer
+TIME_OUT = 240.0  # seconds for a first call, and again for the timed ones
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ def _serve(contender: Contender, cache: str, pipe) -> None:
     kernels, log = [], logging.getLogger("difffilter")
     call = contender.prepare(contender.size)
     log.setLevel(logging.INFO)
-    log.addFilter(lambda record: kernels.append(record.args[1:]))
+    log.addFilter(lambda record: kernels.extend([record.args[1:]] if "lanes" in record.msg else []))
 
     def timed():
         start = time.perf_counter()
@@ -70,15 +72,16 @@ def _serve(contender: Contender, cache: str, pipe) -> None:
     del result
     pipe.send(sample)
     pipe.recv()
-    while len(timing.repeats) < LEAST_REPEATS or sum(timing.repeats) < LEAST_SECONDS:
+    while sum(timing.repeats) < (ENOUGH_SECONDS if len(timing.repeats) < LEAST_REPEATS else LEAST_SECONDS):
         timing.repeats.append(timed()[1])
     timing.ns = statistics.median(timing.repeats) / (contender.size.runs * contender.size.steps) * 1e9
     timing.peak_mb = _megabytes("VmHWM") - before
     pipe.send(timing)
 
 
-def contest(contenders: list[Contender]) -> dict[str, Timing]:
-    context, timings, reference = multiprocessing.get_context("spawn"), {}, None
+def contest(contenders: list[Contender]) -> dict[str, Timing | None]:
+    """None for a contender that ran out of time."""
+    context, timings, samples = multiprocessing.get_context("spawn"), {}, []
     for contender in contenders:
         ours, theirs = context.Pipe()
         with tempfile.TemporaryDirectory() as cache:
@@ -86,21 +89,32 @@ def contest(contenders: list[Contender]) -> dict[str, Timing]:
             process.start()
             theirs.close()
             try:
-                sample = ours.recv()
+                samples.append(_received(ours))
+                difference = _difference(contender, samples[-1], samples[0])
+                ours.send("time it")
+                timings[contender.name] = replace(_received(ours), difference=difference)
             except EOFError:
                 raise SystemExit(f'{contender.name} failed. Peers need: pip install ".[bench]"') from None
-            reference = sample if reference is None else reference
-            difference = np.nan
-            if contender.tolerance is not None:
-                expected = reference[: len(sample)]
-                scale = np.abs(expected).max(axis=tuple(range(expected.ndim - 1)))  # of each state or number
-                difference = (np.abs(sample - expected) / scale).max()
-                if not difference <= contender.tolerance:
-                    raise SystemExit(
-                        f"{contender.name} differs by {difference:.1e} from {contenders[0].name}."
-                    )
-            ours.send("time it")
-            timings[contender.name] = ours.recv()
-            timings[contender.name].difference = difference
-            process.join()
+            except TimeoutError:
+                timings[contender.name] = None
+            finally:
+                process.kill()
+                process.join()
     return timings
+
+
+def _received(pipe):
+    if not pipe.poll(TIME_OUT):
+        raise TimeoutError
+    return pipe.recv()
+
+
+def _difference(contender: Contender, sample: np.ndarray, reference: np.ndarray) -> float:
+    if contender.tolerance is None:
+        return np.nan
+    expected = reference[: len(sample)]
+    scale = np.abs(expected).max(axis=tuple(range(expected.ndim - 1)))  # of each state or number
+    difference = (np.abs(sample - expected) / scale).max()
+    if not difference <= contender.tolerance:
+        raise SystemExit(f"{contender.name} differs by {difference:.1e} from the first contender.")
+    return difference

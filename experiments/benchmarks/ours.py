@@ -1,8 +1,10 @@
 """difffilter on each piece of work, through its public interface."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
-from work import HERTZ, LOG_VALUES, P0, SCORE_FROM, X0, Call, Size, grid_runs, linear_model
+from work import HERTZ, LOG_VALUES, P0, SCORE_FROM, X0, Call, Size, dense_model, grid_runs, linear_model
 
 import difffilter as df
 import tuning
@@ -61,8 +63,66 @@ def linear_means(size: Size, backend: str = "auto") -> Call:
     return lambda: kf(y, backend=backend).mean
 
 
-def linear_gradient(size: Size, backend: str) -> Call:
-    model, y = linear_model(size)
-    Q = df.Diagonal(np.diag(model["Q"]))
-    kf, y = df.KalmanFilter(**{**model, "Q": Q}).to(size.device), torch.from_numpy(y).to(size.device)
-    return lambda: torch.autograd.grad(kf(y, backend=backend).log_likelihood.mean(), Q.raw)[0]
+def _dense_arguments(size: Size, noisier: float = 1.0) -> tuple[dict, torch.Tensor]:
+    A, C, logs, y = (torch.from_numpy(array).to(size.device) for array in dense_model(size))
+    q, r = logs.exp().split([len(A), len(C)])
+    return {
+        "f": lambda x: A @ (x + 0.1 * x.sin()),
+        "h": lambda x: C @ (x + 0.1 * x.cos()),
+        "Q": df.Diagonal(noisier * q),
+        "R": df.Diagonal(r),
+        "x0": torch.zeros_like(q),
+        "P0": torch.ones_like(q).diag(),
+    }, y
+
+
+def _with_gradient(flt: df.Filter, loss: Callable[[], torch.Tensor]) -> Call:
+    def call():
+        value = loss()
+        return torch.cat([value.detach()[None], *(g.flatten() for g in torch.autograd.grad(value, tuned))])
+
+    tuned = [parameter for parameter in flt.parameters() if parameter.requires_grad]
+    return call
+
+
+def dense_gradient(size: Size, backend: str = "auto", kind: str = "ekf") -> Call:
+    """The mean log-likelihood and its gradient; for "smoother", those of the smoothed means' mean square."""
+    arguments, y = _dense_arguments(size)
+    family = df.UnscentedKalmanFilter if kind == "ukf" else df.ExtendedKalmanFilter
+    flt = family(**arguments, square_root=kind == "square-root")
+    if kind == "imm":
+        flt = df.IMM([flt, family(**_dense_arguments(size, noisier=10)[0])], [[0.9, 0.1], [0.1, 0.9]])
+    if kind == "smoother":
+        return _with_gradient(flt, lambda: flt.smooth(y, backend=backend).mean.square().mean())
+    return _with_gradient(flt, lambda: flt(y, backend=backend).log_likelihood.mean())
+
+
+def six_generators_gradient(size: Size, backend: str = "auto") -> Call:
+    system = df.systems.get("ship-dc", ratings=[1 / 6] * 6, droops=[0.1] * 6)
+    flt, runs = system.filter("ekf").to(size.device), system.simulate(runs=size.runs, device=size.device)
+    y, u = (series[:, : size.steps].clone() for series in (runs.y, runs.u))
+    return _with_gradient(flt, lambda: flt(y, u, backend=backend).log_likelihood.mean())
+
+
+def live_means(size: Size) -> Call:
+    live, y = df.systems.get("grid-frequency").filter("ekf").stream(), grid_runs(size).y[0].cpu().numpy()
+    start, samples = live.state, list(y)
+
+    def call():
+        live.state = start
+        return np.array([live(sample) for sample in samples])[None]
+
+    return call
+
+
+def evaluation(size: Size) -> Call:
+    def call():
+        tuning.evaluate("grid-frequency", "ekf", scenario="random", runs=size.runs, device=size.device)
+        return np.zeros(1)
+
+    return call
+
+
+def drawing(size: Size, scenario: str) -> Call:
+    system = df.systems.get("grid-frequency")
+    return lambda: system.simulate(scenario, size.runs, device=size.device).y

@@ -105,10 +105,11 @@ def compiled_step_gradient(size: Size) -> Call:
     return call
 
 
-def filterpy_imm_means(size: Size) -> Call:
-    from filterpy.kalman import IMMEstimator, KalmanFilter
+def _filterpy_ekf(q: float):
+    """filterpy's linear filter with the model's own prediction, which is quicker than its EKF."""
+    from filterpy.kalman import KalmanFilter
 
-    class Mode(KalmanFilter):
+    class Rotating(KalmanFilter):
         def predict(self, u=None):
             c, s = np.cos(self.x[4]), np.sin(self.x[4])
             F = np.eye(5)
@@ -117,19 +118,35 @@ def filterpy_imm_means(size: Size) -> Call:
             F[:4, 4] = -self.x[1], self.x[0], -self.x[3], self.x[2]
             self.P = F @ self.P @ F.T + self.Q
 
+    ekf = Rotating(5, 2)
+    ekf.x, ekf.P, ekf.H = X0.copy(), P0.copy(), np.eye(5)[[0, 2]]
+    ekf.Q, ekf.R = q * np.diag([1e-3] * 4 + [1]), 1e-4 / 3 * np.eye(2)
+    return ekf
+
+
+def _filterpy_means(size: Size, build) -> Call:
     def means(y):
-        modes = [Mode(5, 2), Mode(5, 2)]
-        for mode, q in zip(modes, (1e-15, 1e-3), strict=True):
-            mode.x, mode.P, mode.H = X0.copy(), P0.copy(), np.eye(5)[[0, 2]]
-            mode.Q, mode.R = q * np.diag([1e-3] * 4 + [1]), 1e-4 / 3 * np.eye(2)
-        imm = IMMEstimator(modes, np.array([0.5, 0.5]), np.array([[0.99, 0.01], [0.01, 0.99]]))
+        flt = build()
         for sample in y:
-            imm.update(sample)
-            yield imm.x.copy()
-            imm.predict()
+            flt.update(sample)
+            yield flt.x.copy()
+            flt.predict()
 
     y = grid_runs(size).y.cpu().numpy()
     return lambda: np.array([list(means(run)) for run in y])
+
+
+def filterpy_ekf_means(size: Size) -> Call:
+    return _filterpy_means(size, lambda: _filterpy_ekf(1e-3))
+
+
+def filterpy_imm_means(size: Size) -> Call:
+    from filterpy.kalman import IMMEstimator
+
+    initial, transition = np.array([0.5, 0.5]), np.array([[0.99, 0.01], [0.01, 0.99]])
+    return _filterpy_means(
+        size, lambda: IMMEstimator([*map(_filterpy_ekf, (1e-15, 1e-3))], initial, transition)
+    )
 
 
 def torch_kf_means(size: Size) -> Call:
@@ -185,3 +202,26 @@ def dynamax_dense_gradient(size: Size) -> Call:
 
     run = jax.jit(jax.value_and_grad(mean_likelihood))
     return lambda: np.hstack(run(logs, y))
+
+
+def bmm_loop_gradient(size: Size) -> Call:
+    """The EKF with its Jacobians by hand, the short covariance update, no missing data and a whole tape."""
+    A, C, logs, y = (torch.from_numpy(array).to(size.device) for array in dense_model(size))
+    logs.requires_grad_()
+
+    def call():
+        Q, R = (variances.diag() for variances in logs.exp().split([len(A), len(C)]))
+        x, P, total = y.new_zeros(size.runs, len(A)), torch.eye(len(A)).to(y).expand(size.runs, -1, -1), 0
+        for sample in y.unbind(1):
+            H, e = C * (1 - 0.1 * x.sin())[:, None], sample - (x + 0.1 * x.cos()) @ C.T
+            HP = H.bmm(P)
+            L = torch.linalg.cholesky(HP.bmm(H.mT) + R)
+            W, w = (torch.linalg.solve_triangular(L, B, upper=False) for B in (HP, e[..., None]))
+            total = total - w.square().sum() / 2 - L.diagonal(dim1=1, dim2=2).log().sum()
+            x, P = x + W.mT.bmm(w)[..., 0], P - W.mT.bmm(W)
+            F = A * (1 + 0.1 * x.cos())[:, None]
+            x, P = (x + 0.1 * x.sin()) @ A.T, F.bmm(P).bmm(F.mT) + Q
+        value = total / size.runs - y[0].numel() * np.log(2 * np.pi) / 2
+        return torch.cat([value.detach()[None], *torch.autograd.grad(value, logs)])
+
+    return call

@@ -1,23 +1,26 @@
 """difffilter beside its peers: python experiments/benchmarks/speed.py [--only WORK ...] [--device DEVICE]
 
 Prints a table for each piece of work, and writes them to results/benchmarks/. Ratios are to the first row.
+A WORK may be a pattern, as in "dense-*".
 """
 
 import argparse
 import dataclasses
+import fnmatch
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import ours
 import peers
 from contest import Contender, contest
-from work import Size
+from work import Call, Size
 
 import difffilter as df
 
@@ -76,34 +79,76 @@ def works(size: Size) -> dict[str, list[Contender]]:
             Contender("ten times the runs", ours.as_tuned, resized(runs=10 * size.runs), None),
             Contender("ten times the steps", ours.as_tuned, resized(steps=10 * size.steps), None),
         ],
+        "headline": [tuned],
+        "live": [
+            Contender("difffilter, stream()", ours.live_means, resized(runs=1)),
+            Contender("filterpy", peers.filterpy_ekf_means, resized(runs=1), 1e-6),
+        ],
+        "evaluate": [
+            Contender("filtering alone", ours.grid_means, size),
+            Contender("tuning.evaluate, 20,000 runs", ours.evaluation, resized(runs=20_000), None),
+        ],
+        "drawing": [
+            Contender(name, partial(ours.drawing, scenario=name), resized(steps=_steps_of(name)), None)
+            for name in ("random", "field")
+        ],
+        **larger_models(size),
+    }
+
+
+def _steps_of(scenario: str) -> int:
+    return df.systems.get("grid-frequency").simulate(scenario, 1).y.shape[1]
+
+
+def larger_models(size: Size) -> dict[str, list[Contender]]:
+    def dense(states: int, runs: int = 64, steps: int = 200) -> Size:
+        return dataclasses.replace(size, states=states, runs=runs, steps=steps)
+
+    def beside_dynamax(size: Size) -> list[Contender]:
+        peer = Contender("dynamax", peers.dynamax_dense_gradient, size, 1e-5)
+        return [Contender("difffilter", ours.dense_gradient, size), peer]
+
+    def on_both_back_ends(work: Callable[..., Call]) -> list[Contender]:
+        return [Contender(b, partial(work, backend=b), dense(24, 32, 100)) for b in ("auto", "torch")]
+
+    kinds = ("ukf", "imm", "square-root", "smoother")
+    return {
+        **{f"dense-{n}": beside_dynamax(dense(n)) for n in (16, 24, 32, 64)},
+        "long-48": beside_dynamax(dense(48, 1, 5000)),
+        "long-150": beside_dynamax(dense(150, 1, 500)),
         **{
-            f"states-{n}": [
-                Contender(
-                    backend,
-                    partial(ours.linear_gradient, backend=backend),
-                    resized(runs=64, steps=50, states=n),
-                )
-                for backend in ("auto", "torch", "fused")[: 3 if n <= 24 else 2]
+            f"torch-{n}": [
+                Contender("plain bmm loop", peers.bmm_loop_gradient, dense(n)),
+                Contender("difffilter, torch", partial(ours.dense_gradient, backend="torch"), dense(n)),
             ]
-            for n in (2, 4, 8, 12, 16, 24, 32, 64)
+            for n in (24, 32, 64)
         },
+        **{f"large-{kind}": on_both_back_ends(partial(ours.dense_gradient, kind=kind)) for kind in kinds},
+        "large-ship": on_both_back_ends(ours.six_generators_gradient),
+        "large-memory": [
+            Contender(f"{runs} runs", ours.dense_gradient, dense(32, runs), None) for runs in (64, 256, 1024)
+        ],
+        "crossover": [Contender(f"{n} states", ours.dense_gradient, dense(n), None) for n in (4, 8, 12, 14)],
     }
 
 
 def contest_table(contenders: list[Contender]) -> list[str]:
     timings = contest(contenders)
-    first = timings[contenders[0].name]
+    first = next((timing.ns for timing in timings.values() if timing), None)
     lines = [
         "| | ns a run-step | ratio | first call (s) | peak MB | GFLOP/s | differs by |",
         "|---" * 7 + "|",
     ]
     for name, t in timings.items():
+        if t is None:
+            lines.append(f"| {name} | timed out | | | | | |")
+            continue
         rate = f"{t.flops / t.ns:.1f}" if t.flops else ""
         differs = f"{t.difference:.0e}" if t.difference > 0 else ""
         cells = [
             name,
             f"{t.ns:.1f}",
-            f"{t.ns / first.ns:.2f}",
+            f"{t.ns / first:.2f}",
             f"{t.first_call_s:.1f}",
             f"{t.peak_mb:.0f}",
             rate,
@@ -140,16 +185,17 @@ def start_up_table() -> list[str]:
 def main() -> None:
     names = [*works(Size()), "start-up"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=names, default=names, metavar="WORK", help=", ".join(names)
-    )
+    parser.add_argument("--only", nargs="+", default=["*"], metavar="WORK", help=", ".join(names))
     parser.add_argument("--device", default="cpu", help="a torch device; JAX and NumPy peers keep their own")
     parser.add_argument("--runs", type=int, default=Size.runs)
     arguments = parser.parse_args()
+    for pattern in arguments.only:
+        if not fnmatch.filter(names, pattern):
+            parser.error(f"no work is called {pattern}; choose from {', '.join(names)}")
     folder = Path("results/benchmarks")
     folder.mkdir(parents=True, exist_ok=True)
     contests = works(Size(runs=arguments.runs, device=arguments.device))
-    for name in arguments.only:
+    for name in (name for pattern in arguments.only for name in fnmatch.filter(names, pattern)):
         lines = start_up_table() if name == "start-up" else contest_table(contests[name])
         text = "\n".join([f"## {name}", "", *lines, ""])
         print(text, flush=True)
