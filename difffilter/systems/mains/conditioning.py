@@ -87,7 +87,7 @@ def without_variable_steps(recording: Recording, notes: list[str]) -> Recording:
 
 
 def without_envelopes(recording: Recording, notes: list[str]) -> Recording:
-    """With NaN in the slow segments in which a recorder keeps peak or RMS values, and no waveform."""
+    """Without the slow segments in which a recorder keeps peak or RMS values, and no waveform."""
     steps = np.diff(recording.time)
     changes = np.flatnonzero(np.abs(np.log(steps[1:] / steps[:-1])) > math.log(1.5)) + 2
     edges = [0, *changes.tolist(), len(recording.time)]
@@ -97,7 +97,7 @@ def without_envelopes(recording: Recording, notes: list[str]) -> Recording:
     known = np.nan_to_num(recording.values)
     fastest = min(segments, key=lambda rows: steps[rows.start])
     centre, swing = known[fastest].mean(axis=0), known[fastest].std(axis=0)
-    values = recording.values.copy()
+    kept = np.ones(len(known), dtype=bool)
     for rows in segments:
         level = known[rows] - centre
         one_sided = (level.min(axis=0) > -0.05 * swing) & (level.mean(axis=0) > 0.1 * swing)
@@ -106,12 +106,15 @@ def without_envelopes(recording: Recording, notes: list[str]) -> Recording:
             and one_sided.any()
             and (np.abs(centre) < swing).all()
         ):
-            values[rows] = np.nan
+            kept[rows] = False
             notes.append(
                 f"From {recording.time[rows][0]:.6g} to {recording.time[rows][-1]:.6g} s the recording holds "
                 "peak or RMS values, not a waveform. They are left out."
             )
-    return replace(recording, values=values)
+    if kept.all():
+        return recording
+    status = None if recording.status is None else recording.status[kept]
+    return replace(recording, time=recording.time[kept], values=recording.values[kept], status=status)
 
 
 def with_peaks_restored(recording: Recording, nominal: float, notes: list[str]) -> Recording:
