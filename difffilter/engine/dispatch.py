@@ -1,5 +1,6 @@
 """What the tracing back ends share in watching ATen operations."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,9 +15,18 @@ def tensors_in(value: Any) -> list[Tensor]:
     return [t for item in value for t in tensors_in(item)] if isinstance(value, list | tuple) else []
 
 
-def with_stacked_lists(index: Any) -> Any:
-    """The index of `table[[i, j], 1]`, with the list as one tensor. Torch would read i and j unseen."""
-    return tuple(map(_stacked, index)) if isinstance(index, tuple) else index
+def plain_indexing(func: Callable, args: tuple) -> tuple[Callable, tuple]:
+    """A call of __getitem__ or __setitem__, in a form in which torch reads no values unseen.
+
+    The list in `table[[i, j], 1]` becomes one tensor, and `x[x < 0] = 0` a masked fill.
+    """
+    tensor, index, *value = args
+    if isinstance(index, tuple):
+        return func, (tensor, tuple(map(_stacked, index)), *value)
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and index.shape == tensor.shape
+    if is_mask and value and isinstance(value[0], int | float):
+        return Tensor.masked_fill_, args
+    return func, args
 
 
 def _stacked(item: Any) -> Any:

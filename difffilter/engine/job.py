@@ -40,6 +40,7 @@ class Fingerprint:
     hidden: tuple[int, ...]  # marks tensors that it computes unseen, and that look like outside ones
     users_own: bool  # whether any of its code is not ours
     dtypes: frozenset[torch.dtype]  # the floating-point ones that it computes in
+    reads_values: bool  # whether its own Python looks at the values of a tensor
 
     @property
     def key(self) -> tuple:

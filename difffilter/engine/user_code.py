@@ -33,6 +33,12 @@ def caller(frame: FrameType) -> FrameType:
     return frame
 
 
+def functions_in(frame: FrameType) -> list[Any]:
+    """The code, or else the class, of each function that a frame holds."""
+    functions = (value for value in frame.f_locals.values() if callable(value))
+    return [f.__code__ if isinstance(f, FunctionType) else type(f) for f in functions]
+
+
 def variables(frames: Iterable[FrameType], outermost: FrameType) -> Iterator[tuple[str, Any]]:
     """What the user's functions among `frames` and their callers can see, under names such as "self.k"."""
     seen = {outermost}

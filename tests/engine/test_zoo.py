@@ -69,6 +69,16 @@ def test_a_model_whose_calls_differ_is_refused_and_runs_on_eager(name, backend):
     assert run(make(weight()), "eager")[0].isfinite().all()
 
 
+def test_an_iterator_is_not_taken_for_a_steady_function_with_the_same_calls():
+    def filtered(R):
+        return df.KalmanFilter(F=[[1]], H=[[1]], Q=[[1]], R=R, x0=[0], P0=[[1]])(Y[..., :1])
+
+    noises = [torch.full((1, 1), 1.0 + t, dtype=DOUBLE) for t in range(9)]
+    filtered(lambda x: noises[0])
+    with pytest.raises(df.InputError, match="each time it is called"):
+        filtered(lambda x: noises.pop())
+
+
 def test_a_count_that_matters_only_later_is_named():
     calls = [0]
 

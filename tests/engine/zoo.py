@@ -249,6 +249,21 @@ def parametric_relu(w):
     return lambda x: F.prelu(x[None], w)[0]
 
 
+@model()
+def clipped_by_assignment(w):
+    def f(x):
+        z = w * x
+        z[z < 0] = 0
+        return z
+
+    return f
+
+
+@model("eager")
+def one_hot(w):
+    return lambda x: F.one_hot(x.argmax(), 2) * w * x
+
+
 @model("eager")
 def masked_by_the_state(w):
     return lambda x: w * x + x[x > 0].sum()

@@ -24,7 +24,7 @@ from torch.overrides import TorchFunctionMode
 
 from difffilter import _torch_private as private
 from difffilter.engine import user_code
-from difffilter.engine.dispatch import with_stacked_lists
+from difffilter.engine.dispatch import plain_indexing
 from difffilter.engine.job import FlatStep, Tensors
 from difffilter.engine.scalar.constructs import WATCHED, Constructs
 from difffilter.errors import CompileError
@@ -79,6 +79,8 @@ class Recorder(TorchFunctionMode):
         self.tensors: list[Tensor] = []  # all that the run has met; holding them keeps each id unique
         self.calls: list[tuple[str, Any, Any, Any]] = []  # name, args, kwargs, result
         self.user_frames: dict[FrameType, None] = {}
+        self.suppliers: set[Any] = set()  # functions that may have handed us an outside tensor untouched
+        self.reads_values = False
         self._on_copies = on_copies or tracer is not None
         self._numbers: dict[int, int] = {}
         self._stand_ins: dict[int, Tensor] = {}
@@ -139,9 +141,13 @@ class Recorder(TorchFunctionMode):
             self.user_frames[frame] = None
         if name in ("__getitem__", "__setitem__"):
             with self:
-                args = (args[0], with_stacked_lists(args[1]), *args[2:])
+                func, args = plain_indexing(func, args)
+            name, full_name = _names(func)
         self.notes.append(full_name)
-        given, args = args, self._note(args)
+        given, known = args, len(self.outside)
+        args = self._note(args)
+        if len(self.outside) > known and frame not in self.user_frames:
+            self.suppliers.update(user_code.functions_in(frame))
         kwargs = kwargs or {}
         if kwargs:
             self.notes.append(tuple(kwargs))
@@ -248,6 +254,7 @@ class Recorder(TorchFunctionMode):
                 if self.tracer is not None:
                     self.tracer.check_host_read(value, name)
                 self.notes.append(self._values(value))
+                self.reads_values = True
 
     @staticmethod
     def _values(tensor: Tensor) -> str:

@@ -7,7 +7,6 @@ that is new to this process is run twice more. Its first run may differ from tho
 import contextlib
 import dataclasses
 import warnings
-import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -33,16 +32,10 @@ _LIKE_OTHERS = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
 class _Steady(NamedTuple):
     """What is known of a step that did the same at each call."""
 
-    outside: list[weakref.ref | None]  # the tensors that it read; None for one that it makes anew each time
-    hidden: tuple[int, ...]  # which of them it computes where the recorder cannot see, as in TorchScript
+    hidden: tuple[
+        int, ...
+    ]  # which outside tensors it computes where the recorder cannot see, as in TorchScript
     dtypes: frozenset[torch.dtype]
-
-    def reads(self, tensors: list[Tensor]) -> bool:
-        return all(known is None or known() is t for known, t in zip(self.outside, tensors, strict=True))
-
-    def with_outside(self, tensors: list[Tensor]) -> "_Steady":
-        pairs = zip(self.outside, tensors, strict=True)
-        return self._replace(outside=[known and weakref.ref(t) for known, t in pairs])
 
 
 _steady: dict[tuple, _Steady] = {}
@@ -57,14 +50,7 @@ def rehearsed(job: Job) -> Job:
         return job
     with contextlib.ExitStack() as runs:
         run = runs.enter_context(_run(job))
-        key = _key(run)
-        steady = _steady.get(key)
-        if steady is not None and not steady.reads(run.outside):  # new tensors, as in a training loop
-            steady = _steady[key] = steady.with_outside(run.outside)
-            again = runs.enter_context(_later_run(job))
-            if _key(again) != key or not steady.reads(again.outside):
-                steady = None
-                _steady.pop(key, None)
+        steady = _steady.get(_key(run))
         if steady is None:
             run, steady = _vet(job, run, runs)
         fingerprint = Fingerprint(
@@ -73,6 +59,7 @@ def rehearsed(job: Job) -> Job:
             steady.hidden,
             users_own=bool(run.user_frames or steady.hidden),
             dtypes=steady.dtypes,
+            reads_values=run.reads_values,
         )
     return dataclasses.replace(job, fingerprint=fingerprint)
 
@@ -92,7 +79,8 @@ def unsteady(detail: str = "") -> InputError:
 
 
 def _key(run: Recorder) -> tuple:
-    return tuple(run.notes), frozenset(frame.f_code for frame in run.user_frames)
+    """The same calls from the same code are as steady as they were, whichever tensors they read."""
+    return tuple(run.notes), frozenset(frame.f_code for frame in run.user_frames), frozenset(run.suppliers)
 
 
 @contextlib.contextmanager
@@ -164,10 +152,6 @@ def _vet(job: Job, first: Recorder, runs: contextlib.ExitStack) -> tuple[Recorde
     given = {private.memory_of(t) for t in tensors_in(third.arguments)}
     computed = given | (watcher.made.keys() - watcher.from_python)
     steady = _Steady(
-        [
-            weakref.ref(new) if old is new else None
-            for old, new in zip(second.outside, third.outside, strict=True)
-        ],
         tuple(i for i, tensor in enumerate(third.outside) if private.memory_of(tensor) in computed),
         frozenset(t.dtype for t in watcher.made.values() if t.is_floating_point() or t.is_complex()),
     )

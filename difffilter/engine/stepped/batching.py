@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from difffilter import _trees as pytree
-from difffilter.engine.dispatch import with_stacked_lists
+from difffilter.engine.dispatch import plain_indexing
 from difffilter.engine.indexing import get_item, is_one_index, items_of
 from difffilter.engine.job import Tensors
 
@@ -63,7 +63,7 @@ class Mended(TorchFunctionMode):
         if name == "__get__" and getattr(func.__self__, "__name__", "") == "data":
             return args[0].detach()  # .data would cut the graph of the innermost transform alone
         if name in ("__getitem__", "__setitem__"):
-            args = (args[0], with_stacked_lists(args[1]), *args[2:])
+            func, args = plain_indexing(func, args)
         return _MENDED.get(name, func)(*args, **(kwargs or {}))
 
 

@@ -148,7 +148,7 @@ def _batched_step(
         except RuntimeError as error:
             if any(words in str(error) for words in ("allocate memory", "out of memory", "enough memory")):
                 raise
-            raise _explained(error) from error
+            raise _explained(error, job) from error
 
     # Even if it is replaced below, this recording proves that the step never looks at one run's values.
     recording = tape.record(under_vmap, example) if method.recorded else None
@@ -178,9 +178,11 @@ def _batched_step(
     return _compiled[code], fixed, True
 
 
-def _explained(error: RuntimeError) -> Exception:
+def _explained(error: RuntimeError, job: Job) -> Exception:
     text = str(error)
-    if "vmap" in text and any(words in text for words in ("control flow", ".item()", "random")):
+    by_step = job.fingerprint is None or job.fingerprint.reads_values  # and not by torch, as in one_hot
+    reads = by_step and ("control flow" in text or ".item()" in text)
+    if "vmap" in text and (reads or "random" in text):
         return InputError(
             "The step cannot be run on a batch. Build vectors with torch.stack, choose with torch.where, and "
             f'draw no random numbers in it; or use backend="eager". Torch says: {error}'
