@@ -5,6 +5,7 @@ and both back ends then make hops of two samples from the states that it passed 
 by grows with how far eager's own result moves when its arguments move by a rounding error.
 """
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -33,6 +34,7 @@ class Route(NamedTuple):
     preview: Run  # the same numbers, if possible without the wait for a compiler
     variant: str = ""  # tells apart the ways of one back end
     quick: Callable[[], bool] = lambda: True  # whether the preview is quick enough for the automatic check
+    quick_gradients: bool = True  # and whether its gradients are
 
 
 class Difference(NamedTuple):
@@ -82,10 +84,10 @@ def _with_tensors(job: Job, tensors: Tensors, batch: tuple[int, ...]) -> Job:
     )
 
 
-def differences(hops: Job, run: Run) -> list[Difference]:
+def differences(hops: Job, run: Run, gradients: bool = True) -> list[Difference]:
     """Where `run` departs from eager by more than rounding. What eager cannot compute is not compared."""
-    with torch.inference_mode(False), torch.enable_grad():
-        comparison = _Comparison(hops)
+    with torch.inference_mode(False), torch.set_grad_enabled(gradients):
+        comparison = _Comparison(hops, gradients)
         found = comparison.measure(run, hops.tensors)
         if not comparison.beyond(found, []):
             return []
@@ -97,7 +99,7 @@ def differences(hops: Job, run: Run) -> list[Difference]:
 class _Comparison:
     """A measurement lists the results, and then the gradients of one random sum of them."""
 
-    def __init__(self, hops: Job) -> None:
+    def __init__(self, hops: Job, with_gradients: bool) -> None:
         self._hops, self._random = hops, torch.Generator().manual_seed(0)
         self._epsilon = max(torch.finfo(dtype).eps for dtype in (hops.inputs[0].dtype, *_dtypes(hops)))
         arguments, results = self._results(eager.run, hops.tensors)
@@ -106,10 +108,12 @@ class _Comparison:
         captured = [t for t in (hops.fingerprint.captured if hops.fingerprint else ()) if t.requires_grad]
         known = {id(t) for t in (*arguments, *captured)}
         self._outside = captured + [t for t in leaves_of(results, captured) if id(t) not in known]
-        try:
-            gradients = self._gradients(arguments, results)
-        except RuntimeError:  # as for an operation without a derivative, which is fine until one is asked for
-            self._weights, gradients = [], []
+        gradients: list[Tensor] = []
+        if with_gradients:
+            # An operation without a derivative is fine until one is asked for.
+            with contextlib.suppress(RuntimeError):
+                gradients = self._gradients(arguments, results)
+        self._weights = self._weights if gradients else []
         self._expected = [t.detach() for t in results] + gradients
 
     def measure(self, run: Run, tensors: Tensors) -> list[Tensor]:

@@ -108,7 +108,7 @@ def _fused(job: Job, backend: str) -> Route:
         processor = self_check.gpu_for(device.index, checked=backend == "auto")
     if isinstance(program, ArrayProgram):
         run = _of_any_lengths(functools.partial(whole_arrays.run, program=program, captured=captured))
-        return Route("fused", run, run, "whole arrays", lambda: False)
+        return Route("fused", run, run, "whole arrays", quick_gradients=False)
     run = functools.partial(unrolled.run_program, program=program, captured=captured, processor=processor)
     interpreted = functools.partial(interpreter.run, program=program, captured=captured)
     return Route(

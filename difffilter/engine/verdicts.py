@@ -44,13 +44,13 @@ def _check(job: Job, route: Route) -> str | None:
         return ""
     try:
         hops = agreement.hops_of(job, CHECKED_HOPS, CHECK_EAGER_SECONDS)
-    except RuntimeError:  # autograd forbids some changes in place that a trace can follow
+    except (RuntimeError, IndexError):  # plain torch stops at some things that a compiled step gets past
         hops = None
     if hops is None:
         _log.info("The automatic check is left out, as eager is too slow on this step, or fails on it")
         return None
     try:
-        found = agreement.differences(hops, route.preview)
+        found = agreement.differences(hops, route.preview, route.quick_gradients)
     except EagerOnly:
         raise
     except RuntimeError as error:

@@ -141,7 +141,7 @@ def _compare(subject: _Subject, backend: str, compiling: bool) -> Agreement:
                 raise InputError(
                     "Nothing can be compared: on eager, the filter diverges at the first samples."
                 )
-        except (InputError, RuntimeError) as error:
+        except (InputError, RuntimeError, IndexError) as error:
             if compiling:
                 raise
             warnings.warn(f"The model could not be checked. {error}", DifffilterWarning, stacklevel=2)

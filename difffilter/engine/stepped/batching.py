@@ -92,5 +92,6 @@ _MENDED: dict[str, Callable[..., Tensor]] = {
     "select_scatter": _select_scatter,
     "prelu": _prelu,
     "conj": _conjugate,
+    "conj_physical": _conjugate,
     "searchsorted": _searchsorted,
 }
