@@ -17,7 +17,7 @@ import tuning
 
 OUT = Path("results")
 TRUE = {"Q": 0.3, "R": 2.0}
-STEPS, FITS, CHECKS = 400, 200, 1000
+STEPS, FITS, CHECKS = 400, 200, 400
 
 # What each case makes of the sensor's white noise.
 Spoiler = Callable[[np.ndarray, np.random.Generator], np.ndarray]

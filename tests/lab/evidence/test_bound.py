@@ -61,3 +61,27 @@ def test_tuning_a_linear_filter_reaches_the_bound_that_it_reports():
     result = tuning.tune(system, options={"measurement_noise": 2.0}, starts=1)
     for name, least in result.bound.items():
         assert result.tuned.errors[name].value == pytest.approx(least, rel=0.02)
+
+
+def test_with_correlated_noise_uneven_time_and_unequal_runs_the_bound_is_the_kalman_covariance():
+    flt = df.ExtendedKalmanFilter(
+        f=lambda x, dt: torch.stack([x[0] + dt * x[1], 0.9 * x[1]]),
+        h=lambda x: x,
+        Q=np.diag([0.2, 0.3]),
+        R=np.diag([0.5, 0.4]),
+        cross_covariance=[[0.2, 0.0], [0.1, -0.2]],
+        x0=[0, 0],
+        P0=np.eye(2),
+        dt=1.0,
+    )
+    rng = np.random.default_rng(0)
+    y, time = rng.normal(size=(30, 2)), rng.uniform(0.2, 2, 30).cumsum()
+    y[5:9, 0] = np.nan
+    logs, times = [y[:12], y], [time[:12], time]
+    runs = df.Runs(y=logs, truth=[rng.normal(size=log.shape) for log in logs], time=times)
+    expected = flt(y, time=time, keep=["covariance"]).covariance
+    torch.testing.assert_close(tuning.cramer_rao_bound(flt, runs), expected)
+    with pytest.raises(df.InputError, match="differ in their time steps"):
+        tuning.cramer_rao_bound(
+            flt, df.Runs(y=logs, truth=[np.zeros_like(log) for log in logs], time=[2 * time[:12], time])
+        )
