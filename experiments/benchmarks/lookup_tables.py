@@ -49,9 +49,7 @@ def seconds(call) -> float:
 def main() -> None:
     os.environ["DIFFFILTER_CACHE_DIR"] = ""
     work(8, 2, 10, False)()  # loads LLVM and the rest, which no table pays for
-    print(
-        "| Gradient by | Runs x steps | First call (s), 21 and 1001 knots | ns a run-step, 21 and 1001 | Ratio |"
-    )
+    print("| Gradient by | Runs x steps | First call (s), 21 and 1001 knots | ns a run-step | Ratio |")
     print("|---|---|---|---|---|")
     for tuned in (False, True):
         for runs, steps in SIZES:
@@ -62,8 +60,8 @@ def main() -> None:
                 statistics.median(each) / (runs * steps) * 1e9 for each in zip(*later, strict=True)
             )
             print(
-                f"| {'Q and the table' if tuned else 'Q'} | {runs} x {steps} | {first[0]:.2f}, {first[1]:.2f} "
-                f"| {small:.0f}, {large:.0f} | {large / small:.2f} |"
+                f"| {'Q and the table' if tuned else 'Q'} | {runs} x {steps} "
+                f"| {first[0]:.2f}, {first[1]:.2f} | {small:.0f}, {large:.0f} | {large / small:.2f} |"
             )
 
 

@@ -26,7 +26,10 @@ def buffers_of(routine: Routine) -> list[str]:
 
 def emit_routine(module: Module, name: str, routine: Routine, element: str) -> None:
     arguments = ", ".join(f"ptr noalias %{buffer}" for buffer in buffers_of(routine))
-    with module.function(f"internal void @{name}({arguments}) noinline nounwind"):
+    # Left alone, LLVM spills wide vectors to an unaligned stack, where each straddles two cache lines.
+    vector_bytes = module.lanes * ELEMENT_BYTES[element]
+    aligned = f" alignstack({vector_bytes})" if vector_bytes > 16 else ""
+    with module.function(f"internal void @{name}({arguments}) noinline nounwind{aligned}"):
         _Emitter(module, routine, element, in_pieces=name not in EACH_SAMPLE).emit()
 
 
