@@ -1,6 +1,7 @@
 """The automatic check: a user's own step is compared with eager once, and the verdict is kept."""
 
 import logging
+import time
 
 import torch
 
@@ -42,13 +43,14 @@ def _check(job: Job, route: Route) -> str | None:
     if not route.quick():
         _log.info("The step is too large for the automatic check against eager")
         return ""
+    began = time.thread_time()
     try:
         hops = agreement.hops_of(job, CHECKED_HOPS, CHECK_EAGER_SECONDS)
     except (RuntimeError, IndexError):  # plain torch stops at some things that a compiled step gets past
         hops = None
     if hops is None:
         _log.info("The automatic check is left out, as eager is too slow on this step, or fails on it")
-        return None
+        return "" if time.thread_time() - began > CHECK_EAGER_SECONDS else None
     try:
         found = agreement.differences(hops, route.preview, route.quick_gradients)
     except EagerOnly:

@@ -93,6 +93,23 @@ def test_large_matrices_on_the_torch_back_end_equal_eager(gaps, monkeypatch):
     torch.testing.assert_close(outcome("torch"), outcome("eager"), rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.parametrize("reads_whole", [False, True])
+def test_a_large_state_that_starts_unsymmetric_is_mirrored_as_the_step_says(reads_whole, monkeypatch):
+    monkeypatch.setattr(routes, "mismatch_of", lambda job, route: "")
+    monkeypatch.setattr(loop, "RECORD_ABOVE", 0)
+    start, y, lower = noise(1, 11, 11).requires_grad_(), noise(2, 3, 11), torch.ones(11, 11).tril() > 0
+
+    def step(constants, P, y):
+        new = (torch.where(lower, P, P.mT) * y).sin()
+        return torch.where(lower, new, new.mT), (P if reads_whole else new)[0]
+
+    def outcome(backend):
+        P, rows, _ = scan(step, (), start, y, batch_axes=1, backend=backend)
+        return P, rows, torch.autograd.grad(P.exp().sum() + rows.sum(), start)
+
+    torch.testing.assert_close(outcome("torch"), outcome("eager"))
+
+
 UNDEFINED = {
     "root": lambda x, w: w * x.sqrt(),
     "cusp": lambda x, w: w * (x + 2).square().sqrt(),

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -101,7 +101,8 @@ def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
     constants = [inwards(t, may_be_shared=True).contiguous() for t in job.constants]
     state: Tensors = [inwards(t).contiguous() for t in job.state]
     sample = [inwards(t.select(axes, 0)) for t in job.inputs]
-    step, fixed, replayed = _batched_step(job, constants, [*state, *sample], method)
+    step, fixed, replayed, symmetric = _batched_step(job, constants, [*state, *sample], method)
+    state = [runs_first.mirrored(t) if i in symmetric else t for i, t in enumerate(state)]
 
     def run_chunk(*tensors: Tensor) -> Tensors:
         """From the fixed tensors, the state and a chunk of the inputs, the state and the outputs."""
@@ -126,10 +127,14 @@ def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
     return [outwards(t) for t in state], [torch.cat(pieces, dim=axes) for pieces in zip(*chunks, strict=True)]
 
 
-def _batched_step(
-    job: Job, constants: Tensors, example: Tensors, method: Method
-) -> tuple[Callable[..., Tensors], Tensors, bool]:
-    """`step(*fixed, *state, *sample) -> [*state, *outputs]`, the fixed ones, and whether it replays."""
+class _Batched(NamedTuple):
+    step: Callable[..., Tensors]  # (*fixed, *state, *sample) -> [*state, *outputs]
+    fixed: Tensors = ()
+    replayed: bool = False
+    symmetric: Sequence[int] = ()  # the entries of the state that it takes for symmetric
+
+
+def _batched_step(job: Job, constants: Tensors, example: Tensors, method: Method) -> _Batched:
     count, carried, axis = len(constants), len(job.state), method.runs_axis
 
     def one_run(arguments: Tensors) -> Tensors:
@@ -153,29 +158,35 @@ def _batched_step(
     # Even if it is replaced below, this recording proves that the step never looks at one run's values.
     recording = tape.record(under_vmap, example) if method.recorded else None
     if recording is None:
-        return lambda *arguments: under_vmap([t.clone() for t in arguments]), [], False
+        return _Batched(lambda *arguments: under_vmap([t.clone() for t in arguments]))
     first_run = [t.select(axis, 0) for t in (*constants, *example)]
     single = tape.record(one_run, first_run) if method.rearranged else None
-
-    def with_runs_first(arguments: Tensors) -> Tensors:
-        complete = [False] * (count + carried) + [t.is_cpu and not t.isnan().any() for t in job.inputs]
-        return under_vmap(arguments, lambda own: runs_first.run(single, own, complete))
-
-    def with_runs_last(arguments: Tensors) -> Tensors:
-        results = runs_last.run(single, [*constants, *arguments])
-        return [t.expand(*t.shape[:-1], job.runs) if t.shape[-1] == 1 else t for t in results]
-
+    symmetric: Sequence[int] = ()
     if single is not None and runs_last.supports(single):
+        state = single.arguments[count : count + carried]
+        entries = runs_first.symmetric_state(single, state) if axis == 0 else []
+
+        def with_runs_first(arguments: Tensors) -> Tensors:
+            complete = [False] * (count + carried) + [t.is_cpu and not t.isnan().any() for t in job.inputs]
+            known = [state[i] for i in entries]
+            return under_vmap(arguments, lambda own: runs_first.run(single, own, complete, known))
+
+        def with_runs_last(arguments: Tensors) -> Tensors:
+            results = runs_last.run(single, [*constants, *arguments])
+            return [t.expand(*t.shape[:-1], job.runs) if t.shape[-1] == 1 else t for t in results]
+
         with contextlib.suppress(RuntimeError):  # vmap takes some calls whole, but not their operations
-            recording = tape.record(with_runs_last if axis else with_runs_first, example) or recording
+            if rearranged := tape.record(with_runs_first if axis == 0 else with_runs_last, example):
+                recording, symmetric = rearranged, entries
     recorded = recording.tape()
-    fixed = [unshared(t) for t in recorded.fixed]
-    if not method.compiled:
-        return recorded.replay.forward, fixed, True
-    code = recorded.replay.code
-    if code not in _compiled:
-        _compiled[code] = torch.compile(recorded.replay, dynamic=False)
-    return _compiled[code], fixed, True
+    step = _compile(recorded.replay) if method.compiled else recorded.replay.forward
+    return _Batched(step, [unshared(t) for t in recorded.fixed], True, symmetric)
+
+
+def _compile(replay: torch.fx.GraphModule) -> Callable[..., Tensors]:
+    if replay.code not in _compiled:
+        _compiled[replay.code] = torch.compile(replay, dynamic=False)
+    return _compiled[replay.code]
 
 
 def _explained(error: RuntimeError, job: Job) -> Exception:
