@@ -102,7 +102,13 @@ def new_adapter(
 
 
 def prepare_with(
-    adapter: Adapter, recording: Any, channels: Channels, inputs: Channels, truth: Channels, *, tuning: bool
+    adapter: Adapter,
+    recording: Any,
+    channels: Channels,
+    inputs: Channels = None,
+    truth: Channels = None,
+    *,
+    tuning: bool,
 ) -> Prepared:
     if is_frame(recording):
         recording = read_recording(recording)

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from difffilter import _trees as pytree
 from difffilter._binding import bind
 from difffilter.engine import Scanned
+from difffilter.engine.c_loops import CLoops, c_step
 from difffilter.engine.c_source import CStep
 from difffilter.engine.scan import Flattened
 from difffilter.errors import CompileError, InputError
@@ -24,8 +25,10 @@ from difffilter.recordings.options import option
 
 
 class Code(NamedTuple):
-    step: CStep  # its last output is the status
-    start: CStep | None  # if x0 is a function; its one output is the first state, as `step` carries it
+    step: CStep | CLoops  # its last output is the status
+    start: (
+        CStep | CLoops | None
+    )  # if x0 is a function; its one output is the first state, as `step` carries it
     sizes: dict[str, int]  # of y, and of u if there is one
     series: list[str]  # the names of the step's other outputs
     variable_dt: bool  # whether the step has a last input, the time since the previous sample
@@ -65,10 +68,10 @@ def traced(
             torch.stack([vector[entry] for entry in each_sample.carried])
         ]
 
-    def program(function: Callable, first: Callable[[], State], sizes: dict[str, int]) -> CStep:
+    def program(function: Callable, first: Callable[[], State], sizes: dict[str, int]) -> CStep | CLoops:
         example = {series: torch.zeros(1, size, dtype=dtype) for series, size in sizes.items()}
         plan = _BeforeAnySample(flt, example, first, dtype=dtype)
-        return CStep(
+        return c_step(
             Flattened(plan.bound_step(function), plan.constants, plan.state, plan.inputs, plan.batch_axes).job
         )
 

@@ -16,6 +16,7 @@ from difffilter.filters.data import input_series as input_series
 from difffilter.filters.lengths import Lengths
 from difffilter.filters.plan import Outputs, Plan, Sample, State
 from difffilter.filters.result import Result, status_of, warn_of_failures
+from difffilter.filters.stream import Stream
 from difffilter.filters.values import HoldsValues
 
 Step = Callable[[State, Sample], tuple[State, Outputs]]
@@ -67,6 +68,27 @@ class Filter(HoldsValues):
         """
         data = data_of(self, y, u, time)
         return laid_out(filtered(self, data, state, keep, backend), data.lengths, Lengths.listed)
+
+    def stream(
+        self,
+        state: State | None = None,
+        backend: str = "auto",
+        *,
+        keep: Sequence[str] = (),
+        measurements: int | None = None,
+        inputs: int | None = None,
+    ) -> Stream:
+        """This filter, with today's values, for one sample at a time: `mean = live(y)` or `live(y, u)`.
+
+        It gives the numbers of a call on the whole series, without gradients. `measurements` and `inputs` are
+        the sizes of y and u. A filter that does not know them learns them, and compiles, at the first sample.
+        """
+
+        def step(state: State, sample: Sample) -> tuple[State, Outputs]:
+            state, outputs = step_on(self, state, sample)
+            return state, chosen_series(outputs, keep)
+
+        return Stream(self, step, state, backend, measurements, inputs)
 
     def _measurement_of(self, part: "Filter", y: Tensor, u: Tensor | None) -> Tensor:
         """What a filter inside this one measures at the first sample, for its x0."""

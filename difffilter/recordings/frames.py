@@ -12,7 +12,7 @@ from difffilter.recordings.options import SECONDS_PER_UNIT
 class Table(NamedTuple):
     """Each array is (rows,): numbers with NaN where one is missing, datetime64, timedelta64, or text."""
 
-    index: tuple[str, np.ndarray] | None  # the name and values of a pandas index, if it tells the time
+    time_index: tuple[str, np.ndarray] | None  # the name and values of a pandas index, if it tells the time
     columns: list[tuple[str, np.ndarray]]
 
 
