@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from difffilter import DifffilterWarning, Filter, Runs
+from tuning.data.hardware import hardware_for
 from tuning.data.models import SystemLike, system_and_filter
 from tuning.data.sources import TEST, scenario_or_data, source_of
 from tuning.jobs.limits import check_counts
@@ -18,7 +19,7 @@ from tuning.objective.intervals import Interval, chi_square_band, jackknife
 from tuning.objective.losses import LossLike
 from tuning.objective.measure_set import MeasureSet, failed_and_all
 from tuning.objective.measures import ChiSquare, Errors
-from tuning.objective.problem import Problem, checked_device, nothing_to_score
+from tuning.objective.problem import Problem, nothing_to_score
 
 MARGIN = 1.1  # many runs make the band so narrow that a harmless mismatch would fall outside it
 
@@ -113,11 +114,13 @@ def evaluate(
     *,
     scenario: str | None = None,
     options: Mapping[str, Any] | None = None,
-    data: Runs | None = None,
+    data: Runs | Sequence[Runs] | None = None,
     loss: LossLike = None,
     runs: int | None = None,
     seed: int = 0,
     device: str | torch.device = "cpu",
+    dtype: str | torch.dtype | None = None,
+    draw_on_device: bool = False,
 ) -> Evaluation:
     """The score, each quantity's error and the consistency of a filter, with 95 % intervals.
 
@@ -127,7 +130,8 @@ def evaluate(
     """
     check_counts(runs=runs, seed=seed)
     system, flt, _ = system_and_filter(system, filter)
-    source = source_of(system, scenario_or_data(scenario, data), options, seed, checked_device(device))
+    hardware = hardware_for(device, dtype, draw_on_device)
+    source = source_of(system, scenario_or_data(scenario, data), options, seed, hardware)
     problem = Problem(system, flt, source, loss)
     part = source.part(TEST, runs or default_test_runs(problem))
     sums = problem.group_sums(problem.test_measures, problem.space.start[None], part)

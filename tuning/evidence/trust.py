@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from difffilter import GaussianScenario, InputError
 from difffilter._lab import BLOCK
@@ -53,7 +54,7 @@ def other_scenarios(job: TuningJob, runs: int) -> tuple[dict[str, Comparison], l
     for done, name in enumerate(names):
         job.progress("Checking other scenarios", done, len(names), name)
         try:
-            source = source_of(problem.system, name, None, job.seed, problem.device)
+            source = source_of(problem.system, name, None, job.seed, problem.hardware)
             comparisons[name] = compare(job, problem.on(source), runs)
         except InputError as error:
             warnings.append(f"The scenario `{name}` was not checked. {error}")
@@ -70,10 +71,12 @@ def values_of(job: TuningJob, moved: np.ndarray) -> dict[str, Value]:
         reach = math.ceil((space.upper[i] - space.lower[i]) / 4) if whole else PROBE_STRIDES * space.stride[i]
         probes[1 + 2 * row : 3 + 2 * row, i] += (-reach, reach)
     part = job.validation._replace(size=min(job.validation.size, PROBE_RUNS))
-    measures = job.problem.training_measures
-    sums = job.pool.group_sums(job.problem, measures, probes.clip(space.lower, space.upper), part)
-    costs = measures.cost(sums.sum(dim=1))
-    changes = (costs[1:] - costs[0]).abs().nan_to_num(math.inf, math.inf).reshape(-1, 2).amax(dim=1)
+    probes, changes = probes.clip(space.lower, space.upper), torch.zeros(len(indexes), dtype=torch.float64)
+    for problem in job.problems:  # a value matters if it does on any scenario
+        measures = problem.training_measures
+        costs = measures.cost(job.pool.group_sums(problem, measures, probes, part).sum(dim=1))
+        moves = (costs[1:] - costs[0]).abs().nan_to_num(math.inf, math.inf)
+        changes = changes.maximum(moves.reshape(-1, 2).amax(dim=1))
     effects = dict(zip(indexes, (changes / job.cost_scale()).tolist(), strict=True))
     before, after = space.natural(space.start), space.natural(best)
     values = {}
@@ -89,9 +92,11 @@ def rmse_bounds(problem: Problem) -> dict[str, float] | None:
     """The Cramer-Rao bound on each quantity's RMSE, if the scenario is drawn from a Gaussian model."""
     source = problem.source
     scenario = problem.system.scenarios.get(source.name)
-    if not isinstance(scenario, GaussianScenario) or problem.scoring.metric != "rmse":
+    if not isinstance(scenario, GaussianScenario) or source.has_ranges or problem.scoring.metric != "rmse":
         return None
-    runs = source.runs(source.part(TEST, max(BOUND_SAMPLES // problem.steps, BLOCK))).to("cpu")
+    runs = (
+        source.runs(source.part(TEST, max(BOUND_SAMPLES // problem.steps, BLOCK))).to("cpu").to(torch.float64)
+    )
     try:
         bound = scaled_bound(scenario.model, runs, **source.options)
     except InputError:  # its noise is not additive
@@ -120,9 +125,10 @@ def setup_warnings(job: TuningJob) -> list[str]:
     return warnings
 
 
-def scenario_warnings(comparisons: dict[str, Comparison], loss: str) -> list[str]:
+def scenario_warnings(comparisons: dict[str, Comparison], loss: str, refitted: bool) -> list[str]:
+    """If the first was `refitted`, any rise in its loss was found too small to be harm."""
     warnings = []
-    for name, comparison in comparisons.items():
+    for number, (name, comparison) in enumerate(comparisons.items()):
         where = in_words(name)
         before, after = comparison.baseline, comparison.tuned
         if after.diverged:
@@ -136,7 +142,8 @@ def scenario_warnings(comparisons: dict[str, Comparison], loss: str) -> list[str
                 "none with the tuned. The baseline's figures cover the others."
             )
         old, new = before.score or before.loss, after.score or after.loss
-        if (comparison.score_change or comparison.loss_change).low > 0:
+        change = comparison.score_change or comparison.loss_change
+        if change.low > 0 and not (refitted and number == 0 and change == comparison.loss_change):
             what = "score" if before.score else loss
             rise = f"its {what} rose from {old.value:.4g} to {new.value:.4g}"
             warnings.append(f"Tuning made the filter worse on {where}: {rise}.")

@@ -102,7 +102,11 @@ class Findings:
         sentences = (
             [f"Each of the {folds} folds was scored with values tuned on the others."] if folds else []
         )
-        return sentences + ([REFITS[refit]] if refit else [])
+        if refit:
+            sentences.append(REFITS[refit])
+        if refit == "harm" and not folds:
+            sentences.append("If the parts of the log differ in kind, cross-validate with --folds (folds=).")
+        return sentences
 
     def _changes_in_words(self) -> list[str]:
         tuned_on = self._judge().tuned_on
@@ -156,12 +160,13 @@ def assess(
     moved: np.ndarray,
     settings: dict[str, Any],
     *,
-    held_out: Comparison | dict[str, Comparison] | None = None,
-    refit: TuningJob | None = None,
+    held_out: dict[str, Comparison],
+    refit: TuningJob,
 ) -> Findings:
     """The best point against the start, on unseen runs. `moved` marks the coordinates that were tuned.
 
-    `held_out` is that comparison, if it is known already. The values are those of `refit`, if there is one.
+    `held_out` has that comparison for each source that was tuned on. The values are those of `refit`, which
+    is `job` itself unless a log was fitted again.
     """
     problem = job.problem
     if math.isinf(job.best_cost):
@@ -169,20 +174,17 @@ def assess(
             "Every run diverges, with the starting values and with all that were tried. Check the model, x0 "
             "and P0, and look for infinite values in the measurements."
         )
-    job.progress("Testing on unseen runs", 0, 1, "")
-    held_out = held_out or trust.compare(job, problem, test.size)
-    comparisons = dict(held_out) if isinstance(held_out, dict) else {problem.source.name: held_out}
-    others, skipped = trust.other_scenarios(refit or job, problem.system.tuning_runs)
-    comparisons |= others
-    returned = refit or job
+    others, skipped = trust.other_scenarios(refit, problem.system.tuning_runs)
+    comparisons = held_out | others
     job.progress("Checking the values", 0, 1, "")
-    values, combinations = uncertainty_of(returned, trust.values_of(returned, moved))
-    traces, innovations = traces_of(job, test, returned)
+    values, combinations = uncertainty_of(refit, trust.values_of(refit, moved))
+    traces, innovations = traces_of(job, test, refit)
+    warnings = trust.scenario_warnings(comparisons, problem.scoring.name, settings.get("refitted") == "done")
     found = Findings(
         problem.filter,
         comparisons,
         values,
-        trust.setup_warnings(job) + trust.scenario_warnings(comparisons, problem.scoring.name),
+        trust.setup_warnings(job) + warnings,
         job.history,
         settings,
         problem.scoring.units,

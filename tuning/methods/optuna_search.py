@@ -157,6 +157,11 @@ class Search:
     def _evaluate(self, batch: list[dict[str, Any]]) -> list[dict[str, Any]]:
         job, measures = self._job, self._measures
         points = np.stack([self.point(params) for params in batch])
+        if job.others:  # several scenarios have one objective, their combined cost
+            return [
+                {"params": params, "objectives": [cost], "cost": cost, "diverged": diverged}
+                for params, cost, diverged in zip(batch, *job.trial_costs(points), strict=True)
+            ]
         totals = job.pool.group_sums(job.problem, measures, points, job.training).sum(dim=1)
         return [
             {
