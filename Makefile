@@ -5,7 +5,7 @@ READY := .venv/.installed
 .PHONY: demo test test-floors lint
 
 demo: $(READY)
-	$(BIN)/difffilter tune grid-frequency
+	$(BIN)/difffilter tune grid-frequency --consistent
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2
