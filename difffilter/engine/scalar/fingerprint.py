@@ -37,6 +37,8 @@ _HOST_READS = {
     *("__bool__", "__float__", "__int__", "__complex__", "__index__", "__array__", "__contains__"),
 }
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+_METADATA = {"shape", "dtype", "device", "ndim", "dim", "size", "numel", "__len__", "is_floating_point"}
+_PLAIN = {int, float, bool, type(None), torch.dtype, torch.device}
 _DETACHES = {"detach", "data", "tensor", "new_tensor"}
 # The values of this one run mean nothing, so a singular matrix among them must not raise.
 _UNCHECKED = {
@@ -89,7 +91,7 @@ class Recorder(TorchFunctionMode):
 
     def record(self, step: FlatStep, arguments: tuple[Tensors, Tensors, Tensors]) -> tuple[Tensors, Tensors]:
         self.arguments, self._frame = arguments, sys._getframe()
-        self._device = arguments[-1][0].device
+        self._device, self._on_cpu = arguments[-1][0].device, arguments[-1][0].is_cpu
         self.notes.append(torch.get_default_dtype())  # of torch.tensor([0.1]), and so its rounding
         for group in arguments:
             self.notes.append(tuple((tuple(tensor.shape), tensor.dtype) for tensor in group))
@@ -136,10 +138,14 @@ class Recorder(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, full_name = _names(func)
-        frame = user_code.caller(sys._getframe(1))
-        if user_code.author_of(frame) == "user":
-            self.user_frames[frame] = None
-        if name in ("__getitem__", "__setitem__"):
+        if name in _METADATA and args and (id(args[0]) in self._numbers or id(args[0]) in self._stand_ins):
+            return func(*args, **(kwargs or {}))  # the notes so far settle the answer
+        frame = sys._getframe(1)
+        if user_code.author_of(frame) != "us":
+            frame = user_code.caller(frame)
+            if user_code.author_of(frame) == "user":
+                self.user_frames[frame] = None
+        if name in ("__getitem__", "__setitem__") and type(args[1]) not in (int, slice):
             with self:
                 func, args = plain_indexing(func, args)
             name, full_name = _names(func)
@@ -153,9 +159,9 @@ class Recorder(TorchFunctionMode):
             self.notes.append(tuple(kwargs))
             kwargs = dict(zip(kwargs, self._note(tuple(kwargs.values())), strict=True))
         if self.tracer is None:
-            if kwargs or name[-1] == "_" or name in WATCHED:
+            if kwargs or name in WATCHED or (name[-1] == "_" and name != "__getitem__"):
                 self._constructs.see(name, given, kwargs, sys._getframe(1))
-            if self._device.type != "cpu":
+            if not self._on_cpu:
                 self._constructs.see_devices(name, (args, kwargs), self._device, self.variables)
         if name in _HOST_READS:
             self._read_on_host(args, name)
@@ -173,7 +179,8 @@ class Recorder(TorchFunctionMode):
         if torch.is_autocast_enabled("cpu"):
             self.notes.append(torch.get_autocast_dtype("cpu"))
 
-        result = self._call(name, func, args, kwargs)
+        plain = self.tracer is None and func not in _UNCHECKED
+        result = func(*args, **kwargs) if plain else self._call(name, func, args, kwargs)
         self._number(result)
         self.calls.append((name, args, kwargs, result))
         if name in ("detach", "data") and self.tracer is None:
@@ -194,7 +201,7 @@ class Recorder(TorchFunctionMode):
         if isinstance(result, Tensor):
             self._numbers[id(result)] = len(self.tensors)
             self.tensors.append(result)
-        elif isinstance(result, list | tuple) and not isinstance(result, torch.Size):
+        elif isinstance(result, (list, tuple)) and not isinstance(result, torch.Size):
             for item in result:
                 self._number(item)
 
@@ -202,15 +209,18 @@ class Recorder(TorchFunctionMode):
         """Note an argument. Returns it with the stand-in, if any, in place of each outside tensor."""
         if isinstance(value, Tensor):
             value = self._stand_ins.get(id(value), value)
-            if id(value) not in self._numbers:
+            if (number := self._numbers.get(id(value))) is None:
                 value = self._capture(value)
+                number = self._numbers[id(value)]
             if self._constructs.overwritten:
                 self._constructs.see_read(value)
-            self.notes.append(self._numbers[id(value)])
-        elif isinstance(value, list | tuple) and not isinstance(value, torch.Size):
-            kind = list if isinstance(value, list) else tuple
-            self.notes.append(f"{kind.__name__} {len(value)}")
-            return kind([self._note(item) for item in value])
+            self.notes.append(number)
+        elif type(value) in _PLAIN:
+            self.notes.append(repr(value))
+        elif isinstance(value, (list, tuple)) and not isinstance(value, torch.Size):
+            self.notes.append(("list" if isinstance(value, list) else "tuple", len(value)))
+            items = [self._note(item) for item in value]
+            return items if isinstance(value, list) else tuple(items)
         elif hasattr(value, "__array__") and not isinstance(value, type):  # whose repr may be rounded
             array = np.asarray(value)
             self.notes.append((array.shape, array.dtype.str, array.tobytes()))

@@ -20,7 +20,13 @@ from difffilter.engine.job import Tensors
 
 aten = torch.ops.aten
 
-_RESHAPES = {aten.view.default, aten._unsafe_view.default, aten.expand.default, aten.alias.default}
+_RESHAPES = {
+    aten.view.default,
+    aten._unsafe_view.default,
+    aten.expand.default,
+    aten.alias.default,
+    aten.permute.default,
+}
 
 
 @dataclass(frozen=True)
