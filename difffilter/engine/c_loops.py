@@ -210,7 +210,7 @@ def _sorted_places(step: list, end: list, size: int) -> tuple[np.ndarray, np.nda
     written = []
     for instruction in step:
         if isinstance(instruction, Transfer):
-            span = slice(instruction.place, instruction.place + instruction.count)
+            span = slice(instruction.place, instruction.place + instruction.size)
             array[span] = _FIXED
             written += [span] if instruction.way == "load" else []
             continue
@@ -222,7 +222,7 @@ def _sorted_places(step: list, end: list, size: int) -> tuple[np.ndarray, np.nda
     for span in written:
         array[span] = _WORK
     for state in end:
-        array[state.place : state.place + state.count] = _STATE
+        array[state.place : state.place + state.size] = _STATE
     index = np.zeros(size, dtype=np.int64)
     for name in (_FIXED, _WORK, _STATE):
         index[array == name] = np.arange(np.count_nonzero(array == name))

@@ -20,12 +20,13 @@ class Target(NamedTuple):
 
 def calls_for(instruction: Instruction, target: Target) -> Iterator[Call]:
     kind, result, operands = instruction[:3]
+    arguments: tuple[int, ...]
     if kind == "copy":
         yield from copying.calls_for(instruction, min(target.lanes, 8), target.memory)
     elif kind == "product":
         yield from _product(instruction, target)
     elif kind in ("lower", "upper"):
-        yield from _substitute(result, *operands, kind == "upper", target.lanes)
+        yield from _substitute(result, operands[0], operands[1], kind == "upper", target.lanes)
     elif kind == "solve":
         yield Call(loops.solve, (), (result.first, operands[0].first, operands[0].row_stride, *result[1:3]))
     elif kind == "cholesky":
@@ -64,7 +65,7 @@ def _even_parts(total: int, most: int) -> list[range]:
     return [range(start, stop) for start, stop in itertools.pairwise(ends)]
 
 
-def _span(flags: np.ndarray) -> range:
+def _span(flags: np.ndarray | np.bool) -> range:
     found = np.flatnonzero(flags)
     return range(found[0], found[-1] + 1) if len(found) else range(0)
 
@@ -83,7 +84,7 @@ def _product(instruction: Instruction, target: Target) -> Iterator[Call]:
     assert used is not None
     lanes, sums = 1 if C.columns == 1 else target.lanes, target.registers * 3 // 4
     for panel in reversed(_even_parts(-(-C.columns // lanes), 4 if sums > 12 else 3)):
-        tiles = []
+        tiles: list[tuple[int, tuple | None]] = []
         for rows in _even_parts(C.rows, min(8, sums // len(panel))):
             down = slice(rows.start, rows.stop)
             if wanted := _span(used[down, panel.start * lanes : panel.stop * lanes].any(axis=0)):

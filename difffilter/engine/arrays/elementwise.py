@@ -38,7 +38,7 @@ def apply(graph: ArrayGraph, kind: str, *operands: Any) -> Cells:
     cells = [c[once] for c in cells]
     result = _known(graph, kind, cells)
     unknown = result == _UNKNOWN
-    count = np.count_nonzero(unknown)
+    count = int(unknown.sum())
     if count * _SPARSE > unknown.size:
         known, result = result, compute(graph, kind, cells, count)
         graph.same[result[~unknown]] = graph.same[known[~unknown]]

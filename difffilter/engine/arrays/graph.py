@@ -19,7 +19,7 @@ Cells = np.ndarray  # of int32
 
 ZERO, ONE = 0, 1
 CONSTANTS = 2**18  # the cells below this are plain numbers
-MOST_OPERATIONS = 100_000
+MOST_OPERATIONS, MOST_CELLS = 100_000, 2**27
 
 
 class View(NamedTuple):
@@ -149,6 +149,12 @@ class ArrayGraph:
     def with_rows(self, cells: Cells) -> Cells:
         return cells if self.has_rows(cells) else self.copy(cells)
 
+    def in_a_row(self, cells: Cells) -> Cells:
+        """A tensor with all its elements side by side."""
+        if not cells.size or self.has_rows(cells.reshape(1, -1)):
+            return cells
+        return self.copy(cells)
+
     def as_view(self, cells: Cells) -> Cells:
         return cells if self.view(cells) else self.copy(cells)
 
@@ -166,15 +172,15 @@ class ArrayGraph:
         return [self.operations[index] for index in np.unique(self.owner[cells])]
 
     def _table(self, cells: Cells) -> tuple[Cells, tuple]:
-        table = np.array(cells, dtype=np.int32, order="C").reshape(-1, cells.shape[-1])
-        return table, (table.shape, hashlib.sha256(self.same[table]).digest())
+        table = np.array(cells, dtype=np.int32, order="C").reshape(-1, *cells.shape[-1:] or [1])
+        return table, (table.shape, hashlib.sha256(self.same[table].tobytes()).digest())
 
     def _new(
         self, kind: str, shape: Any, operands: tuple, table: Cells | None, sources: tuple, varies: int
     ) -> Operation:
         (rows, columns), first, index = shape, self.cell_count, len(self.operations)
         self.cell_count += rows * columns
-        if index > MOST_OPERATIONS or self.cell_count >= 2**29:
+        if index > MOST_OPERATIONS or self.cell_count >= MOST_CELLS:
             raise GraphTooLarge("The step is too large to compile, even with its arrays whole.")
         if self.cell_count > len(self.owner):
             more = np.zeros(self.cell_count, dtype=np.int32)

@@ -87,7 +87,7 @@ class Machine:
         records = np.zeros((len(calls), driver.CALL), dtype=np.int64)
         for record, call in zip(records, calls, strict=True):
             loop = self._loaded(call.loop, call.variant, call.lanes or self._target.lanes)
-            entries = [ctypes.cast(loop, ctypes.c_void_p).value, *map(self._entry, call.arguments)]  # type: ignore[arg-type]
+            entries = [ctypes.cast(loop, ctypes.c_void_p).value or 0, *map(self._entry, call.arguments)]  # type: ignore[arg-type]
             record[: len(entries)] = entries
         return records
 
@@ -178,7 +178,7 @@ class Machine:
 def _cycles(instruction: Instruction | Transfer) -> int:
     """Roughly, to choose the number of threads."""
     if isinstance(instruction, Transfer):
-        return instruction.count // 4
+        return instruction.size // 4
     size = instruction.result.rows * instruction.result.columns
     return size * instruction.operands[0].columns // 8 if instruction.kind == "product" else size // 2
 

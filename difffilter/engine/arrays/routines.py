@@ -33,13 +33,14 @@ class Routines(NamedTuple):
 def forward_routines(program: ArrayProgram) -> Routines:
     graph = program.graph
     state = _carried(graph, zip(program.state, program.next_state, strict=True))
-    outputs = [_in_a_row(graph, cells) for cells in program.outputs]
+    outputs = [graph.in_a_row(cells) for cells in program.outputs]
     results = [*state.values(), *outputs]
-    memory = Memory(graph, results)
+    memory = Memory(graph, results, given=set(program.inputs))
+    assert {o for o in memory.live if not o.sources} <= {*program.constants, *program.state, *program.inputs}
     checkpoint = memory.reserve(program.state)
-    invariants, varying = _by_variation(memory.live)
+    invariants, varying = _by_variation(memory.live.difference(program.inputs))
     memory.reserve([*program.constants, *program.inputs, *invariants])
-    routines = {
+    routines: dict[str, Routine] = {
         "begin": [*_loads(memory, "constant", program.constants), *memory.compute(invariants)],
         "start": _loads(memory, "state", program.state),
         "step": [
@@ -86,7 +87,7 @@ class _Gradient:
         return self._graph.input(cells.shape, Varies.BY_STEP)
 
     def _bars(self, inputs: Iterable[Operation]) -> list[Cells]:
-        return [_in_a_row(self._graph, self._adjoints.bars.get(o, zeros(*o.cells.shape))) for o in inputs]
+        return [self._graph.in_a_row(self._adjoints.bars.get(o, zeros(*o.cells.shape))) for o in inputs]
 
     def _sum_over_time(self, operation: Operation) -> tuple[Operation, Cells]:
         """Put a running sum in place of the operation's bar. Returns the sum, and its next value."""
@@ -194,16 +195,11 @@ def _by_variation(operations: Iterable[Operation]) -> tuple[list[Operation], lis
     ]
 
 
-def _in_a_row(graph: ArrayGraph, cells: Cells) -> Cells:
-    cells = np.atleast_1d(cells)
-    return cells if not cells.size or graph.has_rows(cells.reshape(1, -1)) else graph.copy(cells)
-
-
 def _carried(graph: ArrayGraph, pairs: Iterable[tuple[Operation, Cells]]) -> Carried:
     """A next value that is another input's present one is set aside, as that input may be renewed first."""
     carried = {}
     for operation, cells in pairs:
-        cells = _in_a_row(graph, cells)
+        cells = graph.in_a_row(cells)
         if (
             cells.size
             and cells.item(0) != operation.result.first

@@ -1,5 +1,6 @@
 """A scan with whole arrays as one differentiable torch operation."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -14,13 +15,16 @@ from difffilter.engine import forks
 from difffilter.engine.arrays.machine import Arrays, Leg, Machine
 from difffilter.engine.arrays.program import ArrayProgram
 from difffilter.engine.arrays.routines import backward_routines, forward_routines
+from difffilter.engine.arrays.sharing import share
 from difffilter.engine.fused.cpu import allocate
 from difffilter.engine.fused.routines import Wanted
 from difffilter.engine.fused.runner import FusedScan
+from difffilter.engine.fused.sharing import Common
 from difffilter.engine.job import Job, Tensors
 
 CHECKPOINT_BYTES = 64 * 2**20  # past this, the gradient filters the runs again, a group at a time
 TAPE_BYTES = 2**19  # a thread's tape should stay in cache
+LEAST_RUNS_TO_SHARE, HANDED_BYTES = 8, 256 * 2**20
 
 
 @functools.lru_cache(maxsize=64)
@@ -35,8 +39,43 @@ def run(job: Job, program: ArrayProgram, captured: Tensors) -> tuple[Tensors, Te
     dtype, ones = job.inputs[0].dtype, (1,) * len(job.batch)
     captured = [tensor.to("cpu", dtype).reshape(ones + tensor.shape) for tensor in captured]
     tensors = [*job.constants, *captured, *job.state, *job.inputs]
+    if shared := _lead_and_follow(job, program, captured):
+        return shared
     results = FusedScan.apply(_Call(program, job, tensors), *tensors)
     return results[: len(job.state)], results[len(job.state) :]
+
+
+def _lead_and_follow(job: Job, program: ArrayProgram, captured: Tensors) -> tuple[Tensors, Tensors] | None:
+    """Without gradients, do once the work that all runs share. None if there is too little."""
+    axes, constants = len(job.batch), [*job.constants, *captured]
+    groups = (constants, job.state, job.inputs)
+    if job.runs < LEAST_RUNS_TO_SHARE or (
+        torch.is_grad_enabled() and any(t.requires_grad for g in groups for t in g)
+    ):
+        return None
+    with forks.LOCK:
+        shared = share(
+            program, Common(*(tuple(set(t.shape[:axes]) <= {1} for t in group) for group in groups))
+        )
+    if shared is None or any(tensor.sum().isnan() for tensor in job.inputs):
+        return None
+    handed_bytes = (
+        job.steps * sum(cells.size for cells in shared.leader.outputs) * job.inputs[0].element_size()
+    )
+    if handed_bytes > HANDED_BYTES:
+        return None
+
+    def scan(part: ArrayProgram, job: Job, tensors: Tensors) -> tuple[Iterator[Tensor], Tensors]:
+        results, _ = _Call(part, job, tensors).forward(tensors)
+        return iter(results[: len(part.state)]), results[len(part.state) :]
+
+    own_state = list(itertools.compress(job.state, shared.own_state))
+    common_state = [tensor for tensor, own in zip(job.state, shared.own_state, strict=True) if not own]
+    first_run = [tensor[(slice(1),) * axes] for tensor in (*constants, *common_state, *job.inputs)]
+    common, handed = scan(shared.leader, dataclasses.replace(job, batch=(1,) * axes), first_run)
+    own, outputs = scan(shared.follower, job, [*constants, *own_state, *job.inputs, *handed])
+    final = [next(own if flag else common) for flag in shared.own_state]
+    return [tensor.expand(job.batch + tensor.shape[axes:]).contiguous() for tensor in final], outputs
 
 
 class _Call:
@@ -49,7 +88,7 @@ class _Call:
         groups = {"constant": program.constants, "state": program.state, "input": program.inputs}
         self.names = [(role, i) for role, group in groups.items() for i in range(len(group))]
         self.ahead = machine_for(program, self.dtype)
-        state_bytes = self.ahead.checkpoint * self.dtype.itemsize
+        state_bytes = max(self.ahead.checkpoint, 1) * self.dtype.itemsize
         # A step's tape is some ten states long. For a long run, tape and checkpoints are made about equal.
         self.stretch = min(max(TAPE_BYTES // (10 * state_bytes), math.isqrt(self.steps // 10), 1), self.steps)
         self.starts = range(0, self.steps, self.stretch)

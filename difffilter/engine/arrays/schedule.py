@@ -1,7 +1,7 @@
 """Operations as instructions on one block of memory, in which a result's place is reused once it is dead."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,21 +28,21 @@ class Transfer(NamedTuple):
     way: str  # "load" or "store"
     array: tuple[str, int]  # its role, and which of that role
     place: int
-    count: int
+    size: int
     row: str = "first"  # "first", "sample" (the time), or "slot" (a checkpoint, or a place on the tape)
 
 
 Routine = list[Instruction | Transfer]
 
 
-def used_cells(graph: ArrayGraph, results: Iterable[Cells]) -> np.ndarray:
-    """For each cell, whether the results depend on it."""
+def used_cells(graph: ArrayGraph, results: Iterable[Cells], given: Container[Operation] = ()) -> np.ndarray:
+    """For each cell, whether the results depend on it, looking no further back than what is `given`."""
     used = np.zeros(graph.cell_count, dtype=bool)
     for cells in results:
         used[cells] = True
     for operation in reversed(graph.operations):
         wanted = used_of(operation, used)
-        if not operation.sources or not wanted.any():
+        if not operation.sources or operation in given or not wanted.any():
             continue
         operands = [view.cells for view in operation.operands]
         if operation.table is not None:
@@ -69,8 +69,8 @@ def used_of(operation: Operation, used: np.ndarray) -> np.ndarray:
 class Memory:
     """Gives places to operations, counted in elements. It starts with the graph's plain numbers."""
 
-    def __init__(self, graph: ArrayGraph, results: Iterable[Cells]) -> None:
-        self.graph, self.used = graph, used_cells(graph, results)
+    def __init__(self, graph: ArrayGraph, results: Iterable[Cells], given: Container[Operation] = ()) -> None:
+        self.graph, self.used = graph, used_cells(graph, results, given)
         self.live = {o for o in graph.operations[1:] if used_of(o, self.used).any()}
         self._shift = np.zeros(len(graph.operations), dtype=np.int64)  # from an operation's cells to places
         self._lasting = {graph.operations[0]}
