@@ -71,7 +71,7 @@ def require_agreement(flt: Filter, y: Any, u: Any = None, backend: str = "auto")
 
 
 def model_digest(flt: Filter, y: Any, u: Any = None) -> str:
-    """Changes with the step, its start, and any value that it reads. Of y and u, only the sizes count."""
+    """Changes with the step, its start, and any value that it reads. It is no digest of y and u."""
     subject = _Subject(flt, y, u)
     digest = hashlib.sha256(step_digest(subject.job))
     for tensor in (*flt.parameters(), *flt.buffers()):
