@@ -55,23 +55,24 @@ for (int i = 0; i < {rows}; i++) {{
     for (int j = i; j < {rows}; j++) {X:i,j} *= scale;
 }}""",
     "solve": """
-for (int i = 0; i < {rows}; i++)
+for (int i = 0; i < {n}; i++)
     for (int j = 0; j < {columns}; j++) {X:i,j} = {A:i,j};
-for (int k = 0; k < {rows}; k++) {{
-    for (int i = k + 1; i < {rows}; i++)
+for (int k = 0; k < {n}; k++) {{
+    for (int i = k + 1; i < {n}; i++)
         if (fabs{f}({X:i,k}) > fabs{f}({X:k,k}))
             for (int j = k; j < {columns}; j++) {{
                 const {real} top = {X:k,j};
                 {X:k,j} = {X:i,j};
                 {X:i,j} = top;
             }}
+    {pivots:0,k} = {X:k,k};
     for (int j = k + 1; j < {columns}; j++) {X:k,j} /= {X:k,k};
-    for (int i = k + 1; i < {rows}; i++)
+    for (int i = k + 1; i < {n}; i++)
         for (int j = k + 1; j < {columns}; j++) {X:i,j} -= {X:i,k} * {X:k,j};
 }}
-for (int k = {rows} - 1; k > 0; k--)
+for (int k = {n} - 1; k > 0; k--)
     for (int i = 0; i < k; i++)
-        for (int j = {rows}; j < {columns}; j++) {X:i,j} -= {X:i,k} * {X:k,j};""",
+        for (int j = {n}; j < {columns}; j++) {X:i,j} -= {X:i,k} * {X:k,j};""",
     "gram_schmidt": """
 for (int i = 0; i < {rows}; i++)
     for (int j = 0; j < {columns}; j++) {X:i,j} = j < {inner} ? {A:i,j} : 0;
@@ -178,10 +179,20 @@ class CLoops:
         if kind in _LOOPS:
             A, B = operands[0], operands[-1]
             failing = {"least": "0", "otherwise": literal(math.nan, self.real)}
-            sizes = {"rows": result.rows, "columns": result.columns, "inner": A.view.columns}
-            pivots = {"least": f"{B:0,i}", "otherwise": "0"} if len(operands) > 1 else failing
+            sizes = {
+                "rows": result.rows,
+                "columns": result.columns,
+                "inner": A.view.columns,
+                "n": A.view.rows,
+            }
+            below = _Matrix(X.array, X.view._replace(first=X.view.first + A.view.rows * result.columns))
+            limits = {"least": f"{B:0,i}", "otherwise": "0"} if len(operands) > 1 else failing
             f = "f" if self.real == "float" else ""
-            return _LOOPS[kind].format(X=X, A=A, B=B, real=self.real, f=f, **sizes, **pivots).split("\n")[1:]
+            return (
+                _LOOPS[kind]
+                .format(X=X, A=A, B=B, real=self.real, f=f, pivots=below, **sizes, **limits)
+                .split("\n")[1:]
+            )
         loops = {i: size for i, size in (("i", result.rows), ("j", result.columns)) if size > 1}
         at = ",".join(i if i in loops else "0" for i in "ij")
         graph = Graph()

@@ -72,12 +72,19 @@ def substitute(graph: ArrayGraph, T: Cells, B: Cells, upper: bool) -> Cells:
     return operation.cells
 
 
-def solve(graph: ArrayGraph, A: Cells, B: Cells) -> Cells:
-    """X with A X = B, by elimination with partial pivoting. The operation turns [A B] into [anything X]."""
+def eliminate(graph: ArrayGraph, A: Cells, B: Cells) -> tuple[Cells, Cells]:
+    """X with A X = B, by elimination with partial pivoting, and the pivots.
+
+    The operation turns [A B] into [[anything, X], [pivots, anything]].
+    """
     n, both = len(A), graph.with_rows(_padded(np.hstack([A, B])))
-    operation = graph.operation("solve", both.shape, both)
+    operation = graph.operation("solve", (n + 1, both.shape[1]), both)
     operation.unrolled = np.count_nonzero(graph.filled(A)) * (n + 2 * B.shape[1])
-    return operation.cells[:, n : n + B.shape[1]]
+    return operation.cells[:n, n : n + B.shape[1]], operation.cells[n, :n]
+
+
+def solve(graph: ArrayGraph, A: Cells, B: Cells) -> Cells:
+    return eliminate(graph, A, B)[0]
 
 
 def cholesky(graph: ArrayGraph, A: Cells, negligible: Cells | None = None) -> Cells:

@@ -28,7 +28,9 @@ def calls_for(instruction: Instruction, target: Target) -> Iterator[Call]:
     elif kind in ("lower", "upper"):
         yield from _substitute(result, operands[0], operands[1], kind == "upper", target.lanes)
     elif kind == "solve":
-        yield Call(loops.solve, (), (result.first, operands[0].first, operands[0].row_stride, *result[1:3]))
+        yield Call(
+            loops.solve, (), (result.first, operands[0].first, operands[0].row_stride, *operands[0][1:3])
+        )
     elif kind == "cholesky":
         A, last = operands[0], operands[-1]
         arguments = (result.first, A.first, A.row_stride, A.rows, last.first, last.column_stride)

@@ -95,9 +95,9 @@ def _push(graph: ArrayGraph, operation: Operation, tangents: list[Cells]) -> Cel
         rest = apply(graph, "sub", tangents[1], by(dT, X))
         return substitute(graph, operands[0], flat(rest), kind == "upper").reshape(rest.shape)
     if kind == "solve":
-        n, found = len(X), np.zeros_like(tangents[0])
-        rest = apply(graph, "sub", tangents[0][:, n:], by(tangents[0][:, :n], X[:, n:]))
-        found[:, n:] = solve(graph, operands[0][:, :n], flat(rest)).reshape(rest.shape)
+        n, found = len(X) - 1, zeros(*X.shape, tangents[0].shape[-1])
+        rest = apply(graph, "sub", tangents[0][:, n:], by(tangents[0][:, :n], X[:n, n:]))
+        found[:n, n:] = solve(graph, operands[0][:, :n], flat(rest)).reshape(rest.shape)
         return found
     raise NotImplementedError(f"a Jacobian of {kind} in a large step")
 
@@ -185,8 +185,8 @@ def _pull_through_factor(graph: ArrayGraph, operation: Operation, position: int,
         return _pull_gram_schmidt(graph, A, X, bar)
     n = len(A)
     if kind == "solve":
-        B_bar = solve(graph, A[:, :n].T, bar[:, n:])
-        return np.hstack([apply(graph, "neg", product(graph, B_bar, X[:, n:].T)), B_bar])
+        B_bar = solve(graph, A[:, :n].T, bar[:n, n:])
+        return np.hstack([apply(graph, "neg", product(graph, B_bar, X[:n, n:].T)), B_bar])
     B_bar = substitute(graph, A.T, bar, upper=kind == "lower")
     if position == 1:
         return B_bar

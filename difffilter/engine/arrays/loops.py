@@ -141,7 +141,7 @@ def _inverse_root(w: Writer, square: Vector, negligible: Integer) -> Vector:
 
 
 def solve(w: Writer) -> None:
-    """Turn [A B] into [anything X] with A X = B, by Gaussian elimination with partial pivoting."""
+    """Turn [A B] into [anything X] with A X = B, by Gaussian elimination. The pivots go in a row below."""
     M, given, given_row, n, width = w.arguments(5)
     _copy_rows(w, M, width, given, given_row, n, width)
     with w.range(0, n) as j:
@@ -153,7 +153,8 @@ def solve(w: Writer) -> None:
                 top, bottom = w.load(row + k), w.load(other + k)
                 w.store(bottom, row + k)
                 w.store(top, other + k)
-        _scale_row(w, row, width, w.zero.like(1) / w.load_one(row + j))
+        w.store_one(pivot := w.load_one(row + j), M + n * width + j)
+        _scale_row(w, row, width, w.zero.like(1) / pivot)
         with w.range(j + 1, n) as i:
             _subtract_row(w, M + i * width, w.load_one(M + i * width + j), row, width)
     with w.range(1, n) as back:

@@ -8,7 +8,7 @@ import numpy as np
 
 from difffilter.engine.arrays import algebra
 from difffilter.engine.arrays.elementwise import apply
-from difffilter.engine.arrays.graph import ONE, ArrayGraph, Cells, identity, zeros
+from difffilter.engine.arrays.graph import ONE, ZERO, ArrayGraph, Cells, identity, zeros
 
 Axes = int | Sequence[int] | None
 
@@ -52,14 +52,20 @@ def _scaled_sum(
     return apply(graph, "add", *terms)
 
 
-def _no_failure(A: Cells) -> Cells:
-    """LAPACK's status. A failure shows as NaN or infinity in the result instead."""
-    return zeros(*A.shape[:-2])
+def _status(graph: ArrayGraph, failed: Cells) -> Cells:
+    """As LAPACK's: the number of the first pivot that fails along the last axis, from 1, or else 0."""
+    n = failed.shape[-1]
+    so_far = algebra.product(graph, failed.reshape(-1, n), np.tri(n, dtype=np.int32).T * ONE)
+    sound = _sum(graph, apply(graph, "eq", so_far, ZERO), 1)
+    return apply(
+        graph, "select", apply(graph, "eq", sound, graph.constant(n)), ZERO, apply(graph, "add", sound, ONE)
+    )
 
 
 def _cholesky(graph: ArrayGraph, A: Cells, upper: bool = False, check_errors: bool = False) -> tuple:
     L = _over_matrices(lambda A: algebra.cholesky(graph, A), A.mT if upper else A)
-    return L.mT if upper else L, _no_failure(A)
+    roots = L.diagonal(axis1=-2, axis2=-1)
+    return L.mT if upper else L, _status(graph, apply(graph, "ne", roots, roots))
 
 
 def _cholesky_solve(graph: ArrayGraph, B: Cells, factor: Cells, upper: bool = False) -> Cells:
@@ -79,16 +85,22 @@ def _solve_triangular(
     return _over_matrices(lambda T, B: algebra.substitute(graph, T, B, upper), T, B)
 
 
-def _solve(graph: ArrayGraph, A: Cells, B: Cells, left: bool = True, check_errors: bool = False) -> Cells:
+def _solve(graph: ArrayGraph, A: Cells, B: Cells, left: bool = True, check_errors: bool = False) -> tuple:
+    """The solution, the factors and row swaps, which only torch's own derivative reads, and the status."""
     if B.ndim == 1 or B.shape == A.shape[:-1]:
-        B = B[..., None]
-    elif not left:
-        return _over_matrices(lambda A, B: algebra.solve(graph, A.T, B.T).T, A, B)
-    return _over_matrices(lambda A, B: algebra.solve(graph, A, B), A, B)
+        B, left = B[..., None], True
+    A, B = (A, B) if left else (A.mT, B.mT)
+    X = _over_matrices(lambda A, B: algebra.solve(graph, A, B), A, B)
+    if math.prod(X.shape[:-2]) != math.prod(A.shape[:-2]):  # one status for each of A's matrices
+        B = zeros(A.shape[-1], 0)
+    pivots = _over_matrices(lambda A, B: algebra.eliminate(graph, A, B)[1], A, B)
+    unread = graph.constant(math.nan)
+    return X if left else X.mT, unread, unread, _status(graph, apply(graph, "eq", pivots, ZERO))
 
 
 def _inverse(graph: ArrayGraph, A: Cells, check_errors: bool = False) -> tuple:
-    return _over_matrices(lambda A: algebra.solve(graph, A, identity(len(A))), A), _no_failure(A)
+    inverse, *_, status = _solve(graph, A, np.broadcast_to(identity(A.shape[-1]), A.shape))
+    return inverse, status
 
 
 # Each gives its results' cells in order, but not always in their shapes.

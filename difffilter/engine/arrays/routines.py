@@ -96,8 +96,8 @@ class _Gradient:
         part = filled if filled.mean() < 0.25 else np.s_[:]
         running = self._input_like(bar[part])
         self._adjoints.bars[operation] = summed = zeros(*bar.shape)
-        summed[part] = running.cells
-        return running, elementwise.apply(self._graph, "add", running.cells, bar[part])
+        summed[part] = running.cells.reshape(bar[part].shape)
+        return running, elementwise.apply(self._graph, "add", summed[part], bar[part])
 
 
 def backward_routines(program: ArrayProgram, wanted: Wanted) -> Routines:

@@ -35,6 +35,11 @@ FUNCTIONS = {
         + torch.linalg.solve_triangular(A, A.mT, upper=False, unitriangular=True)
     ),
     "cholesky": lambda A: torch.cholesky_inverse(torch.linalg.cholesky(positive(A) + A.triu(1))),
+    "statuses": lambda A: (
+        A
+        + torch.linalg.cholesky_ex(A + 2 * EYE).info
+        - torch.linalg.inv_ex(A.detach() * (torch.arange(N) != 4)).info
+    ),
     "reductions": lambda A: (
         A.amax(0) * A.logsumexp(1, keepdim=True) + A.norm(dim=1) + A.mean(0) + A[0].cumsum(0)
     ),
@@ -74,6 +79,17 @@ def test_values_and_gradients(name, A):
 
 def test_a_branch_not_taken_adds_no_nan(A):
     torch.testing.assert_close(scanned(rotated, A, "fused"), scanned(lambda A: A, A, "eager"))
+
+
+def test_the_gradient_by_a_constant_of_which_little_is_read(A):
+    def gradient(backend):
+        M = A[0].clone().requires_grad_()
+        out = scan(
+            lambda M, s, x: ((s * M.exp()[2] + x).sin(), ()), M, A[1, 0], A[2], batch_axes=0, backend=backend
+        )
+        return torch.autograd.grad(out.state.sum(), M)
+
+    torch.testing.assert_close(gradient("fused"), gradient("eager"))
 
 
 def test_states_that_change_places(A):
