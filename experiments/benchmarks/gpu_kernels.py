@@ -42,6 +42,9 @@ class Collector(Gpu):
     def __init__(self) -> None:
         self.device, self.kernels = torch.device("cpu"), []
 
+    def allocate(self, shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+        return torch.zeros(shape, dtype=dtype)  # no kernel will fill it
+
     def compile(self, text: str) -> bytes:
         began = time.process_time()
         code = super().compile(text)
@@ -55,12 +58,8 @@ class Collector(Gpu):
 
 def kernels_of(system: df.System, name: str, dtype: torch.dtype) -> list[Compiled]:
     """Those of the filter's means, and of their gradient by all that is tunable."""
-    flt, runs, collector = (
-        system.filter(name).to(dtype),
-        system.for_filter(name).simulate(runs=2),
-        Collector(),
-    )
-    y, u = (None if series is None else series[:, :2].to(dtype) for series in (runs.y, runs.u))
+    flt, collector = system.filter(name).to(dtype), Collector()
+    y, u = (torch.ones(2, 2, size, dtype=dtype) if size else None for size in (flt.measurement_size, flt.input_size))
     with mock.patch.object(runner, "Layout", lambda _, *arguments: Layout(collector, *arguments)):
         flt(y, u, backend="fused").mean.sum().backward()
     return collector.kernels

@@ -12,6 +12,8 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from difffilter.engine.fused.ir import Module
+from difffilter.engine.fused.ordering import thrifty
+from difffilter.engine.fused.routines import Routine
 from difffilter.engine.fused.table import Entry
 
 WARP = 32
@@ -30,6 +32,9 @@ class GridStride:
 
     def module(self, pitch: int) -> Module:
         return Module(lanes=1, pitch=pitch)
+
+    def ordered(self, routine: Routine) -> Routine:
+        return thrifty(routine)
 
     @contextmanager
     def blocks(self, m: Module, scratch_bytes: int, element_bytes: int) -> Iterator[str]:

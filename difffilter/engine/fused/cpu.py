@@ -9,6 +9,7 @@ from torch import Tensor
 
 from difffilter.engine.fused import driver, jit, threads
 from difffilter.engine.fused.ir import Module
+from difffilter.engine.fused.routines import Routine
 from difffilter.engine.fused.table import Entry, Lineup
 
 _LOOP_OPERATIONS = 100  # about what moving a sample in and out costs
@@ -18,6 +19,9 @@ _WORK_WORTH_A_THREAD = 1_000_000  # vector operations; starting a thread takes a
 class _SharedCounter:
     def module(self, pitch: int) -> Module:
         return Module(pitch)
+
+    def ordered(self, routine: Routine) -> Routine:
+        return routine
 
     @contextmanager
     def blocks(self, m: Module, scratch_bytes: int, element_bytes: int) -> Iterator[str]:

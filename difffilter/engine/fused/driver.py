@@ -15,7 +15,7 @@ from typing import Protocol
 
 from difffilter.engine.fused.emit import ELEMENT_BYTES, buffers_of, emit_routine
 from difffilter.engine.fused.ir import UNLIKELY, Module, Vector
-from difffilter.engine.fused.routines import Routines
+from difffilter.engine.fused.routines import Routine, Routines
 from difffilter.engine.fused.table import CHUNK, DESCRIPTOR, Entry
 from difffilter.engine.fused.transfers import emit_transfer
 
@@ -27,6 +27,9 @@ class Schedule(Protocol):
     """How a processor's threads share out the runs."""
 
     def module(self, pitch: int) -> Module: ...
+
+    def ordered(self, routine: Routine) -> Routine:
+        """A routine that runs at every sample, in the order that suits the processor's registers."""
 
     def blocks(self, m: Module, scratch_bytes: int, element_bytes: int) -> AbstractContextManager[str]:
         """Write the kernel's function, with `%table`, `%scratch` and a loop. Give each block's first run."""
@@ -136,7 +139,8 @@ class _Driver:
             self.scratch_bytes += size * rows.get(buffer, 1)
         self.scratch_bytes += -self.scratch_bytes % ALIGNMENT
         for name, routine in routines.by_name.items():
-            emit_routine(self.module, name, routine, self.element)
+            ordered = schedule.ordered(routine) if name in ("step", "adjoint") else routine
+            emit_routine(self.module, name, ordered, self.element)
         for way in ("gather", "scatter"):
             emit_transfer(self.module, way, self.element, variant.unequal)
 
