@@ -59,7 +59,10 @@ class Collector(Gpu):
 def kernels_of(system: df.System, name: str, dtype: torch.dtype) -> list[Compiled]:
     """Those of the filter's means, and of their gradient by all that is tunable."""
     flt, collector = system.filter(name).to(dtype), Collector()
-    y, u = (torch.ones(2, 2, size, dtype=dtype) if size else None for size in (flt.measurement_size, flt.input_size))
+    y, u = (
+        torch.ones(2, 2, size, dtype=dtype) if size else None
+        for size in (flt.measurement_size, flt.input_size)
+    )
     with mock.patch.object(runner, "Layout", lambda _, *arguments: Layout(collector, *arguments)):
         flt(y, u, backend="fused").mean.sum().backward()
     return collector.kernels

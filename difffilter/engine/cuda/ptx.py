@@ -19,6 +19,7 @@ from difffilter.engine.fused.table import Entry
 WARP = 32
 BLOCK = 64  # threads; few, so that a small batch spreads over many multiprocessors
 OLDEST = "sm_60"  # a driver compiles PTX for any later GPU, so all get the same text
+MOST_UNROLLED = 20_000  # scalar operations in a step; past that, a driver would compile for minutes
 TARGET_NAME = f"{llvmlite.__version__} PTX {OLDEST}"
 _TRIPLE = "nvptx64-nvidia-cuda"
 # Told that one block at a time will do, the driver gives a thread all the registers that it can use.

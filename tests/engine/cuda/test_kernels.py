@@ -17,6 +17,8 @@ from difffilter.engine import scan
 from difffilter.engine.cuda import library
 
 BUILT_IN = [(system, name) for system in df.systems.names() for name in df.systems.get(system).filters]
+# Their adjoints are tried only on a real GPU. The ship's default filter contains its EKF.
+SLOW_TO_COMPILE = [("ship-dc", "ekf"), ("ship-dc", "ekf-rk4"), ("grid-frequency", "tracker")]
 both_precisions = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 
 
@@ -87,7 +89,10 @@ def test_every_kind_of_filter(gpu, name):
 def test_every_filter_of_every_system(gpu, system, name):
     runs = df.systems.get(system).for_filter(name).simulate(runs=2)
     y, u = (None if series is None else series[:, :8].clone() for series in (runs.y, runs.u))
-    found = assert_same_as_on_the_cpu(gpu, means, df.systems.get(system).filter(name), y, u)
+    flt = df.systems.get(system).filter(name)
+    if isinstance(gpu, StandIn) and (system, name) in SLOW_TO_COMPILE:
+        flt.requires_grad_(False)
+    found = assert_same_as_on_the_cpu(gpu, means, flt, y, u)
     assert all(tensor.isfinite().all() for tensor in found)
 
 
