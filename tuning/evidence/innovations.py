@@ -69,7 +69,7 @@ class Innovations:
         if kurtosis > (4 if having[CORRELATED] else 0):  # outliers also pull the next innovations
             return (
                 f"{of(HEAVY_TAILS)} have heavy tails (kurtosis {kurtosis:.3g}, against 3): reject outliers "
-                "with gate=, or follow jumps with an IMM."
+                "with gate=, follow jumps with an IMM, or let R follow a noise whose size changes."
             )
         if having[CORRELATED]:
             return (

@@ -108,7 +108,7 @@ def _curve(panel: Axes, time: np.ndarray, values: np.ndarray, **style: object) -
 def _band(panel: Axes, time: np.ndarray, centre: np.ndarray, deviation: np.ndarray) -> None:
     some = slice(None, None, max(len(time) // (2 * MOST_DRAWN), 1))
     low, high = (centre - 2 * deviation)[some], (centre + 2 * deviation)[some]
-    panel.fill_between(time[some], low, high, label="tuned ± 2σ", **BAND)  # type: ignore[arg-type]  # noqa: RUF001
+    panel.fill_between(time[some], low, high, label="tuned ± 2σ", zorder=3, **BAND)  # type: ignore[arg-type]  # noqa: RUF001
 
 
 def _estimate(traces: Traces, track: Track) -> Figure:
