@@ -38,8 +38,8 @@ def flow(
     h = 0.5**doublings
     E, G, Q, last = _series(A * h, None if B is None else B * h, None if W is None else W * h, terms)
     converged = last.detach().abs().sum(dim=(-2, -1), keepdim=True) < 1e-14
-    ones = torch.ones(A.shape[-2:], dtype=torch.bool, device=A.device)
-    lower, diagonal = ones.tril(), ones.tril().triu()
+    index = torch.arange(A.shape[-1], device=A.device)
+    lower, diagonal = index[:, None] >= index, index[:, None] == index
 
     # A slow mode lies in the digits that F = I + E rounds away, so E's diagonal is carried beside F.
     F, change = E + diagonal.to(A.dtype), E.diagonal(dim1=-2, dim2=-1)
