@@ -24,7 +24,7 @@ from difffilter.engine.fused.routines import (
     scalar_accumulator,
     whole_step,
 )
-from difffilter.engine.job import Job, Tensors
+from difffilter.engine.job import Job, Tensors, unshared
 from difffilter.engine.scalar.program import Program, program_for
 from difffilter.errors import CompileError
 
@@ -100,6 +100,8 @@ class _Call:
         constants, state, inputs = self._by_role(tensors)
         packed = layout.pack(constants)
         start = layout.pack(state)[..., slots.elements]
+        if any(self.needs) and self.loss is None:  # the backward pass reads them again
+            inputs = tuple(map(unshared, inputs))
         series = [layout.as_series(tensor) for tensor in inputs]
         final = layout.new(1, len(slots.elements))
         outputs = [layout.new_series(*nodes.shape) for nodes in program.outputs]
@@ -126,6 +128,10 @@ class _Call:
             bars = [scale * bar for bar in unit_bars]
         else:
             if checkpoints is None:  # the gradient is not that of the loss after all
+                if any(unshared(tensor) is not tensor for tensor in series):
+                    raise CompileError(
+                        "This gradient reads the data again, and NumPy may have changed it. Pass a copy."
+                    )
                 again = {"state": [start], "final": [torch.empty_like(final)]}
                 checkpoints = self._advance_with_checkpoints(arrays | again)
             final_bars, output_bars = _split(given, program.state, program.outputs)
