@@ -79,7 +79,7 @@ def _from_likelihood(
     unknown = np.linalg.norm(root, axis=1) * Z > REACH
     combinations = _combinations(space, indexes, _separated(rows[~curved]) * unknown, least=1e-3)
     values = dict(values)
-    for index, (low, high) in zip(indexes, intervals, strict=True):
+    for index, (low, high) in zip(indexes, intervals.tolist(), strict=True):
         value = values[label := space.labels[index]]
         # Validation may have stopped the descent short of the peak.
         interval = Interval(value.after, min(low, value.after), max(high, value.after))
