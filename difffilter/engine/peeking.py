@@ -1,12 +1,14 @@
-"""For functions that work both inside a step and outside one, and would like to see their arguments' values.
+"""Work inside a step that a back end need not follow: looking at fixed values, and pure functions.
 
-In a step, Python may see only what is the same for every run and sample.
+In a step, Python may see only the values that are the same for every run and sample.
 """
 
 import contextlib
 import functools
+import hashlib
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -19,6 +21,7 @@ from difffilter.engine.job import under_transforms
 from difffilter.engine.scalar.fingerprint import active_recorder
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 _FROM_AN_ARRAY = "difffilter_from_an_array"
 
@@ -50,6 +53,31 @@ def peek(function: Callable[..., T], *tensors: Tensor) -> T | None:
 
     with _unseen():
         return function(*tensors) if all(map(is_visible, tensors)) else None
+
+
+def pure(function: F) -> F:
+    """Marks a function of ours that reads nothing but its positional arguments, and changes none of them.
+
+    Every call of a filter runs its step once to see whether it has changed, and need not watch inside such a
+    function. It may call only the engine, and code in its own folder.
+    """
+
+    @functools.wraps(function)
+    def marked(*args: Any) -> Any:
+        recorder = active_recorder()
+        if recorder is None:
+            return function(*args)
+        name = f"{function.__qualname__} {_version_beside(function.__code__.co_filename)}"
+        return recorder.as_one_call(name, function, args)
+
+    return cast(F, marked)
+
+
+@functools.cache
+def _version_beside(file: str) -> str:
+    """Changes with any edit in that folder, so that no trace on disk outlives the code it came from."""
+    sources = sorted(Path(file).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
 @contextlib.contextmanager

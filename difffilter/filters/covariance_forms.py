@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from difffilter.engine.factors import gram_schmidt, semidefinite_cholesky
+from difffilter.engine.peeking import pure
 from difffilter.filters import rounding
 from difffilter.filters.linearization import Held, Linearization
 from difffilter.filters.plan import State
@@ -36,10 +37,11 @@ class Conditioned(NamedTuple):
     digits: rounding.Digits | None = None  # for a form that can run out of them
 
 
+@pure
 def symmetric(P: Tensor) -> Tensor:
     """The lower triangle, mirrored. The fused back end then computes and carries that triangle alone."""
-    lower = torch.ones(P.shape, dtype=torch.bool, device=P.device).tril()
-    return torch.where(lower, P, P.mT)
+    index = torch.arange(P.shape[-1], device=P.device)  # tril would wake torch's threads, at any size
+    return torch.where(index.unsqueeze(1) >= index, P, P.mT)
 
 
 def semidefinite_root(P: Tensor) -> Tensor:
@@ -126,6 +128,7 @@ class Full:
         empty = (root == 0).all(dim=1)
         return rest - torch.where(empty[:, None] | empty, rest.detach(), 0)
 
+    @pure
     def condition(self, model: Linearization, V: Held, e: Tensor) -> Conditioned:
         """x, given that z - mean(z) = e. By Joseph's formula:
 
@@ -193,6 +196,7 @@ class SquareRoot(Full):
     def remainder(self, P: Tensor, explained: Tensor, root: Tensor) -> Held:
         return root
 
+    @pure
     def condition(self, model: Linearization, V: Held, e: Tensor) -> Conditioned:
         """By the array algorithm. The estimate never uses K, which is huge just when this form is needed.
 

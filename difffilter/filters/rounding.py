@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from difffilter.engine.peeking import pure
 from difffilter.filters.linearization import Linearization
 
 MARGIN = 100  # a variance must be this many times its rounding error: two digits must be left
@@ -19,9 +20,11 @@ class Digits(NamedTuple):
     least_pivots: Tensor
     negligible: Tensor  # a variance that is no further below zero than this may be a zero
 
+    @pure
     def negative(self) -> Tensor:
         return (self.variances < -self.negligible).any()
 
+    @pure
     def lost(self, harmless: Tensor) -> Tensor:
         """Whether rounding is much of some variance. In a state's, up to `harmless` does not count."""
         states = (self.variances < self.least_variances) & (self.least_variances > harmless)
@@ -56,6 +59,7 @@ def digits(model: Linearization, L: Tensor, K: Tensor, B: Tensor, P: Tensor) -> 
     )
 
 
+@pure
 def harmless_errors(R: Tensor, Q: Tensor | None) -> Tensor:
     """A channel without noise can take a variance to zero, which has no digits to lose.
 
@@ -68,6 +72,7 @@ def harmless_errors(R: Tensor, Q: Tensor | None) -> Tensor:
     return torch.where(exact, torch.where(variances > 0, variances, torch.inf), tiny)
 
 
+@pure
 def any_negative(variances: Tensor) -> Tensor:
     return (variances < -_zero_among(variances)).any()
 

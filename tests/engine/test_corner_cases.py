@@ -11,6 +11,7 @@ from torch import linalg
 
 import difffilter as df
 from difffilter.engine import scan
+from difffilter.engine.peeking import pure
 
 
 def fused(function, points):
@@ -141,3 +142,15 @@ def test_matrix_exponential_and_its_gradient_equal_scipy_until_it_fails_visibly(
         torch.testing.assert_close(F, torch.tensor(expm(matrix)), rtol=1e-9, atol=1e-30)
         expected = torch.tensor(expm_frechet(matrix.T, weights.numpy())[1])
         torch.testing.assert_close(gradient, expected, rtol=1e-8, atol=1e-30)
+
+
+def test_a_pure_function_is_traced_anew_for_other_arguments():
+    @pure
+    def scaled(x, options):
+        return x * options["factor"] - options["offset"]
+
+    points, offset = pairs(1.0, 2.0), torch.tensor(1.0)
+    for factor in (2, 3, 2):
+        offset += 1
+        found = fused(lambda x: scaled(x, {"factor": factor, "offset": offset}), points)  # noqa: B023
+        assert torch.equal(found, points * factor - offset)

@@ -24,7 +24,7 @@ from torch.overrides import TorchFunctionMode
 
 from difffilter import _torch_private as private
 from difffilter.engine import user_code
-from difffilter.engine.dispatch import plain_indexing
+from difffilter.engine.dispatch import plain_indexing, tensors_in
 from difffilter.engine.job import FlatStep, Tensors
 from difffilter.engine.scalar.constructs import WATCHED, Constructs
 from difffilter.errors import CompileError
@@ -66,6 +66,15 @@ def _names(function: Any) -> tuple[str, str]:
     return name, f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', '')}.{name}"
 
 
+def _tensors_and_types(value: Any) -> Any:
+    """Arguments as they are noted: an object that holds no tensor counts by its class."""
+    if isinstance(value, dict):
+        value = list(value.items())
+    if isinstance(value, tuple | list):
+        return [_tensors_and_types(item) for item in value]
+    return value if isinstance(value, Tensor | int | float | str) else type(value).__qualname__
+
+
 class Recorder(TorchFunctionMode):
     """One run of a step. With a tracer, the same run also builds the scalar graph.
 
@@ -85,6 +94,7 @@ class Recorder(TorchFunctionMode):
         self.reads_values = False
         self._on_copies = on_copies or tracer is not None
         self._numbers: dict[int, int] = {}
+        self._count = 0
         self._stand_ins: dict[int, Tensor] = {}
         self._originals: dict[int, Tensor] = {}
         self._constructs = Constructs(self.outside)
@@ -130,6 +140,32 @@ class Recorder(TorchFunctionMode):
         self._on_tracer(lambda tracer: tracer.differentiate(value, variables, into=derivative))
         return value, derivative
 
+    def as_one_call(self, name: str, function: Callable[..., Any], args: tuple) -> Any:
+        """`function(*args)`, noted by `name` and without the torch calls inside it. See `pure`."""
+        self.notes.append(name)
+        with private.no_function_modes():
+            given = self._note(_tensors_and_types(args))
+        notes, count, outside = len(self.notes), self._count, len(self.outside)
+        numbers = {id(tensor): self._numbers[id(tensor)] for tensor in tensors_in(given)}
+        if self._on_copies:
+            result = function(*args)
+            self._numbers |= numbers  # a call that returns its argument has numbered it anew
+        else:
+            with private.no_function_modes(), torch.no_grad():
+                _local.recorder = None
+                try:
+                    result = function(*args)
+                finally:
+                    _local.recorder = self
+        if len(self.outside) == outside:  # or else it is not pure, and the notes had better differ
+            del self.notes[notes:]
+            self._count = count
+        passed = set(map(id, tensors_in((args, given))))
+        made = [tensor for tensor in tensors_in(result) if id(tensor) not in passed]
+        self._number(made)
+        self.calls.append((function.__name__, (given,), None, made))
+        return result
+
     def _on_tracer(self, action: Callable[[Tracer], Any]) -> Any:
         if self.tracer is None:
             return None
@@ -151,7 +187,8 @@ class Recorder(TorchFunctionMode):
             name, full_name = _names(func)
         self.notes.append(full_name)
         given, known = args, len(self.outside)
-        args = self._note(args)
+        args = tuple(map(self._note, args))
+        self.notes.append(None)  # the end of the arguments
         if len(self.outside) > known and frame not in self.user_frames:
             self.suppliers.update(user_code.functions_in(frame))
         kwargs = kwargs or {}
@@ -199,7 +236,7 @@ class Recorder(TorchFunctionMode):
 
     def _number(self, result: Any) -> None:
         if isinstance(result, Tensor):
-            self._numbers[id(result)] = len(self.tensors)
+            self._numbers[id(result)] = self._count = self._count + 1
             self.tensors.append(result)
         elif isinstance(result, (list, tuple)) and not isinstance(result, torch.Size):
             for item in result:
