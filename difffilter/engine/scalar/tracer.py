@@ -301,7 +301,7 @@ class Tracer(private.DispatchMode):
         def fixed(tensor: Tensor) -> Tensor:
             if self._is_computed(tensor):
                 raise NotImplementedError("with an index or mask computed in the step; try torch.where")
-            return tensor
+            return tensor.cpu()  # where the indexes of the nodes are
 
         if func.overloadpacket.__name__ == "index_put" and len(args) > 3 and args[3]:
             raise NotImplementedError("with accumulate")
