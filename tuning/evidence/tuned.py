@@ -105,7 +105,7 @@ class Findings:
         if refit:
             sentences.append(REFITS[refit])
         if refit == "harm" and not folds:
-            sentences.append("If the parts of the log differ in kind, cross-validate with --folds (folds=).")
+            sentences.append("If the parts of the log differ in kind, cross-validate with --folds.")
         return sentences
 
     def _changes_in_words(self) -> list[str]:

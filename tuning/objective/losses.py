@@ -85,7 +85,7 @@ class Scoring:
         if self.kind in ("rmse", "mae", "nees") and not self.quantities:
             raise InputError(
                 f"The loss {self.kind} needs truth, and these runs have none. Use the loss nll or nis, or "
-                "give Runs(truth=...)."
+                "give the truth with --truth (Runs(truth=...) in Python)."
             )
         self._window = self.loss.window or (system.score_from, None)
         self.name = self.kind if isinstance(self.kind, str) else getattr(self.kind, "__name__", "custom")

@@ -152,7 +152,7 @@ def errors(traces: Traces, result: Findings) -> list[Figure]:
         name = track.quantity.name
         panel = _panel(name, traces.bin_label, with_unit(traces.metric.upper(), result.units[name]))
         for error, (label, colour) in zip(track.error, BOTH, strict=True):
-            _curve(panel, traces.bin_time, error, color=colour, linewidth=1.1, label=label)
+            panel.plot(traces.bin_time, error, ".-", markersize=2, color=colour, linewidth=1.1, label=label)
         if result.bound:
             panel.axhline(result.bound[name], color=ORANGE, linestyle="--", label="Cramér-Rao bound")
         log_if_wide(panel, track.error)
@@ -167,7 +167,7 @@ def consistency(traces: Traces, result: Findings) -> list[Figure]:
     for statistic, (ratios, freedom) in traces.consistency.items():
         panel = _panel(statistic, traces.bin_label, "per degree of freedom")
         for ratio, (label, colour) in zip(ratios, BOTH, strict=True):
-            _curve(panel, traces.bin_time, ratio, color=colour, linewidth=1.1, label=label)
+            panel.plot(traces.bin_time, ratio, ".-", markersize=2, color=colour, linewidth=1.1, label=label)
         low, high = np.array([chi_square_band(d) if d else (np.nan, np.nan) for d in freedom]).T
         panel.fill_between(traces.bin_time, low, high, label="95 % band", **BAND)  # type: ignore[arg-type]
         log_if_wide(panel, np.append(ratios, 1))
