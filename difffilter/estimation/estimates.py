@@ -4,6 +4,7 @@ import math
 import os
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +18,7 @@ from difffilter.estimation.preparation import Prepared, new_adapter, prepare_wit
 from difffilter.estimation.readout import WithReadings
 from difffilter.estimation.tuned_values import tuned_values
 from difffilter.filters.base import Filter
-from difffilter.modelling.adapter import Channels, entries
+from difffilter.modelling.adapter import Adapter, Channels, entries
 from difffilter.modelling.system import Quantity, System
 from difffilter.recordings.recording import Recording
 
@@ -113,7 +114,8 @@ def estimate(
     time, flags = prepared.time[rows], _FLAG_NAMES[filtered.flags[rows]]
     values, std = _in_units(readings, filtered.readings[rows], filtered.variances[rows])
     doubt = adapter.finish(time, values, std, flags)
-    notes += _against_truth(filtered.errors[rows][flags == "ok"])
+    if truth is not None:  # it is of the states, whatever the adapter reports
+        notes += _against_truth(filtered.errors[rows][flags == "ok"], Adapter.readings(adapter, states)[1])
     notes += _doubts(filtered, bool(std))
     if doubt:
         notes.append(doubt)
@@ -168,11 +170,12 @@ def _in_units(
     return values, std
 
 
-def _against_truth(errors: np.ndarray) -> list[str]:
-    known = {state: error[np.isfinite(error)] for state, error in enumerate(errors.T, 1)}
-    figures = [
-        f"{np.sqrt(np.mean(error**2)):.4g} in x{state}" for state, error in known.items() if len(error)
-    ]
+def _against_truth(errors: np.ndarray, states: Sequence[Quantity]) -> list[str]:
+    figures = []
+    for state, error in zip(states, errors.T, strict=False):
+        if (known := np.isfinite(error)).any():
+            rms = np.sqrt(np.mean(error[known] ** 2)) * abs(state.scale)
+            figures.append(f"{rms:.4g} {state.unit}".rstrip() + f" in {state.name}")
     return [f"RMS error of the trusted rows: {', '.join(figures)}."] if figures else []
 
 

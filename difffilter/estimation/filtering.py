@@ -12,8 +12,10 @@ from difffilter.estimation.preparation import Prepared
 from difffilter.estimation.readout import WithReadings
 from difffilter.filters.angles import wrap
 from difffilter.filters.base import Filter
+from difffilter.filters.data import Data
 from difffilter.filters.plan import State
 from difffilter.filters.result import Status, warn_of_failures
+from difffilter.filters.start import first_sample, start_functions, starts_from
 from difffilter.modelling.adapter import Adapter
 from difffilter.modelling.sampling import stretches
 from difffilter.recordings.options import option
@@ -70,6 +72,11 @@ class FilterPass:
         if isinstance(state, int | np.integer):
             return start + max(int(state), 1)
         position, size, lost = start, FIRST_CHUNK, False
+        if state is None and start_functions(self._filter):  # x0 reads each channel's first sample
+            known = np.isfinite(self._y[start:stop])
+            size = max(size, int(known.argmax(axis=0).max()) + 1)
+            if start and not known.any(axis=0).all() and not self._can_start(start, stop):
+                return stop
         while position < stop and not lost:
             end = stop if stop - position < 1.5 * size else position + size
             state, position = self._chunk(position, end, state)
@@ -77,6 +84,13 @@ class FilterPass:
         early = self.flags[start : min(start + self._start_up, position)]
         early[early != Flag.DIVERGED] = Flag.START_UP
         return position
+
+    def _can_start(self, start: int, stop: int) -> bool:
+        """Whether x0 is finite there. A last piece without a slow sensor must not cost the rows before it."""
+        u = self._prepared.runs.u
+        first = first_sample(Data({"y": self._prepared.runs.y[0, start:stop]}))["y"]
+        starts = starts_from(self._filter, first, None if u is None else u[0, start])
+        return all(x0.isfinite().all() for x0 in starts.values())
 
     def _chunk(self, start: int, stop: int, state: State | None) -> tuple[State | None, int]:
         """The state, or None if the filter is lost, and the step that it has reached."""
@@ -87,6 +101,11 @@ class FilterPass:
             time = self._prepared.time[rows] if self._prepared.real_steps else None
             keep = ["readings", "reading_variances", "misfit"]
             result = self._filter(runs.y[0, rows], u, state, keep=keep, time=time)
+        if result.status.ndim:
+            raise InputError(
+                f"The filter has values for a batch of {result.status.numel()} run(s), and a recording is "
+                "one. Give it one run's values; x0 may be a function of the first measurement."
+            )
         self._statuses.add(int(result.status))
         states = result.mean.numpy()
         if runs.truth is not None:

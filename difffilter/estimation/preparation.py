@@ -39,6 +39,7 @@ class Prepared:
     recording: Recording  # the chosen channels
     real_steps: bool  # whether the filter needs `time`: it has a dt, and the steps differ from that
     fixed_step: bool  # whether the filter has no dt, so that its values hold at `rate` alone
+    as_logged: bool  # whether y and u are in the file's units: the adapter has no `measurements` of its own
 
     def stretches(self, timed: bool) -> list[Runs]:
         """A run for each stretch between long gaps, with its time if `timed`."""
@@ -155,6 +156,7 @@ def prepare_with(
         chosen,
         real_steps,
         not own_steps,
+        type(adapter).measurements is Adapter.measurements,
     )
 
 

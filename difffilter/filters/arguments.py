@@ -1,5 +1,6 @@
 """Series and timestamps as users hold them: arrays, data frames, and lists with one of those for each run."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter._checks import as_tensor, has_values
-from difffilter.errors import InputError
+from difffilter.errors import DifffilterWarning, InputError
 from difffilter.filters.lengths import Lengths
 from difffilter.recordings.frames import column_values, is_frame, values_and_time
 
@@ -50,6 +51,11 @@ def _one_series(value: Any, name: str, size: int | None) -> tuple[Tensor, np.nda
     index = None
     if is_frame(value):
         value, index = values_and_time(value, name)
+        if size is not None and value.shape[1] > size:
+            raise InputError(
+                f"{name} has {value.shape[1]} columns of numbers; expected {size}. Choose the channels, and "
+                "pass a column of seconds as time=."
+            )
     tensor = as_tensor(value, name)
     return tensor[:, None] if tensor.ndim == 1 and size in (None, 1) else tensor, index
 
@@ -115,6 +121,24 @@ def fitted(name: str, tensor: Tensor, own: Lengths | None, steps: int, lengths: 
             f"{name}[{run}] has {own.counts[run]} samples; expected {lengths.counts[run]}, as in y."
         )
     return tensor
+
+
+def warn_if_other_times(name: str, index: Any, y_index: Any) -> None:
+    """Rows are paired by position, whereas pandas would align two frames by their time."""
+    if index is None or y_index is None:
+        return
+    own, ys = (times if isinstance(times, list) else [times] for times in (index, y_index))
+    for a, b in zip(own, ys, strict=False):
+        if a.dtype.kind != b.dtype.kind or a.shape != b.shape or len(a) < 2:
+            continue
+        if (apart := np.abs(a - b) > np.median(np.abs(np.diff(b))) / 2).any():
+            warnings.warn(
+                f"The frames {name} and y have different times, first at row {apart.argmax()}, but their "
+                f"rows are paired by position. Align them first, as with {name}.reindex(y.index).",
+                DifffilterWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def timestamps_of(time: Any, steps: int, lengths: Lengths | None) -> Timestamps:

@@ -10,7 +10,14 @@ from torch import Tensor
 
 from difffilter.errors import InputError
 from difffilter.filters import clock
-from difffilter.filters.arguments import Series, Timestamps, fitted, series_of, timestamps_of
+from difffilter.filters.arguments import (
+    Series,
+    Timestamps,
+    fitted,
+    series_of,
+    timestamps_of,
+    warn_if_other_times,
+)
 from difffilter.filters.lengths import Lengths, rows_of
 
 if TYPE_CHECKING:
@@ -64,7 +71,7 @@ def data_of(flt: "Filter", y: Any, u: Any = None, time: Any = None) -> Data:
     if not isinstance(y[0] if isinstance(y, list | tuple) and y else y, Tensor):
         tensor = tensor.to(next((own.device for own in (*flt.parameters(), *flt.buffers())), None))
     steps = tensor.shape[-2]
-    data = Data({"y": tensor} | input_series(flt, u, steps, tensor.device, lengths), lengths)
+    data = Data({"y": tensor} | input_series(flt, u, steps, tensor.device, lengths, measured.index), lengths)
     if time is not None:
         return data.timed(flt, timestamps_of(time, steps, lengths))
     if measured.index is not None and (filters := clock.clocked(flt)):
@@ -74,7 +81,12 @@ def data_of(flt: "Filter", y: Any, u: Any = None, time: Any = None) -> Data:
 
 
 def input_series(
-    flt: "Filter", u: Any, steps: int, device: torch.device, lengths: Lengths | None = None
+    flt: "Filter",
+    u: Any,
+    steps: int,
+    device: torch.device,
+    lengths: Lengths | None = None,
+    y_index: Any = None,
 ) -> dict[str, Tensor]:
     if u is None:
         if flt.input_size:
@@ -84,6 +96,7 @@ def input_series(
         raise InputError("u was given, but this filter takes no input. Leave u out, or give the filter B.")
     arrays = isinstance(u, list | tuple) and len(u) != steps  # so not a list of rows
     inputs = series_of(u, "u", flt.input_size, len(u) if arrays else None)
+    warn_if_other_times("u", inputs.index, y_index)
     tensor = _checked("u", inputs, flt.input_size, "inputs")
     return {"u": fitted("u", tensor, inputs.lengths, steps, lengths).to(device)}
 

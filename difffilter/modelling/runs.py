@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter.errors import InputError
-from difffilter.filters.arguments import fitted, series_of, timestamps_of
+from difffilter.filters.arguments import fitted, series_of, timestamps_of, warn_if_other_times
 from difffilter.filters.lengths import Lengths
 
 # The fields that run through time, each with what stands after a run's end.
@@ -51,7 +51,8 @@ class Runs:
         for name in ("u", "truth", "transient", "error_scale"):
             if (value := getattr(self, name)) is None:
                 continue
-            tensor, own, _ = series_of(value, name, runs=runs if runs != steps else None)
+            tensor, own, own_index = series_of(value, name, runs=runs if runs != steps else None)
+            warn_if_other_times(name, own_index, index)
             tensor = _with_runs_axis(name, tensor)
             samples = 1 if name == "error_scale" else steps
             if name != "error_scale" and (own or lengths):

@@ -11,7 +11,7 @@ from difffilter.recordings.timing import usual_rate
 
 RATE_TOLERANCE = 0.01  # a logger's clock may be this far from the model's, and each row is still one step
 
-_HOLE = 1.5  # times a channel's usual interval; one lost sample doubles it
+_HOLE = 1.75  # times a channel's usual interval: more than jitter, and less than one lost sample
 _REGULAR = 0.8  # the share of intervals that are no holes, in an input that is logged at a rate
 
 

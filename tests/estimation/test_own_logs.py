@@ -132,3 +132,56 @@ def test_a_slow_sensor_that_does_not_fit_is_noted():
     y = np.where(np.arange(500) % 10, np.nan, np.random.default_rng(0).normal(0, 100, 500))
     estimates = df.estimate(fixed(), df.read_recording({"y": y, "u": np.zeros(500)}, rate=1))
     assert "does not fit this recording" in " ".join(estimates.notes)
+
+
+def level(x0, **fields):
+    def build():
+        return df.KalmanFilter(F=[[1.0]], H=[[1.0]], Q=[[1e-3]], R=[[1.0]], x0=x0, P0=[[1.0]])
+
+    return df.System(filters={"kf": build}, **fields)
+
+
+def test_a_start_function_gets_a_first_fix_that_comes_after_the_first_chunk():
+    y = np.r_[np.full(2 * filtering.FIRST_CHUNK, np.nan), 500.0, 501.0]
+    system = level(lambda y: y.nan_to_num(0.0))
+    estimates = df.estimate(system, df.read_recording({"y": y}, rate=1))
+    assert estimates.values["x1"][0] == 500
+    close(estimates.values["x1"], system.filter()(y).mean[:, 0])
+
+
+def test_a_last_piece_that_cannot_start_is_flagged_and_the_rest_is_kept():
+    class Impatient(df.Adapter):
+        longest_gap = 10
+
+    log = df.read_recording({"time_s": [0, 1, 2, 3, 50, 51], "y": [7, 7, 7, 7, np.nan, np.nan]})
+    estimates = df.estimate(level(lambda y: y, adapter=Impatient), log)
+    assert estimates.values["x1"][estimates.trusted].tolist() == [7] * 4
+
+
+def test_values_for_several_runs_are_refused():
+    with pytest.raises(df.InputError, match="batch of 3"):
+        df.estimate(level(np.zeros((3, 1))), df.read_recording({"y": np.zeros(9)}, rate=1))
+
+
+def test_the_error_has_the_name_and_unit_of_its_quantity():
+    system = level([0.0], quantities=[df.Quantity("depth", (0,), "mm", 1000)])
+    log = df.read_recording({"y": np.zeros(9), "survey": np.full(9, 0.25)}, rate=1)
+    assert "250 mm in depth" in " ".join(df.estimate(system, log, truth="survey").notes)
+
+
+def test_a_slow_sensor_that_is_late_has_not_dropped_out_but_one_that_skips_has():
+    y = np.full(43, np.nan)
+    y[[0, 5, 10, 18, 22, 27, 37, 42]] = 1
+    flags = df.estimate(level([0.0]), df.read_recording({"y": y}, rate=1)).flags
+    assert np.flatnonzero(flags == "gap").tolist() == list(range(28, 37))
+
+
+def test_frames_that_do_not_fit_are_pointed_out():
+    pd = pytest.importorskip("pandas")
+    y = pd.Series(np.zeros(9), pd.date_range("2024-01-01", periods=9, freq="s"))
+    with pytest.warns(df.DifffilterWarning, match="u and y have different times"):
+        fixed().filter()(y, y.shift(3, freq="s"))
+    with pytest.warns(df.DifffilterWarning, match="truth and y have different times"):
+        df.Runs(y=[y, y[:5]], truth=[y, y[4:]])
+    with pytest.raises(df.InputError, match="as time="):
+        level([0.0]).filter()(pd.DataFrame({"time_s": [0.0, 1.0], "y": [1.0, 2.0]}))

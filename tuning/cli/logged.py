@@ -113,6 +113,12 @@ def _check_alike(log: "Prepared", file: Path, first: "Prepared", first_file: Pat
             f"{file} has the channels {', '.join(found)}, and {first_file} has {', '.join(expected)}. Choose "
             "the same in each with --channels, by name or by number."
         )
+    for name, unit, first_unit in zip(found, log.recording.units, first.recording.units, strict=True):
+        if log.as_logged and unit and first_unit and unit != first_unit:
+            raise InputError(
+                f"{file} has {name} in {unit}, and {first_file} in {first_unit}. Nothing is converted, so "
+                "give both one unit."
+            )
     found_plant, expected_plant = ({**one.system.options, "rate": None} for one in (log, first))
     if found_plant != expected_plant:
         raise InputError(

@@ -1,4 +1,4 @@
-"""The plot of `difffilter run`: the input, then each estimate with two standard deviations."""
+"""The plot of `difffilter run`: the channels, then each estimate with two standard deviations."""
 
 import warnings
 
@@ -61,7 +61,7 @@ def _channels(panel: Axes, recording: Recording) -> None:
         sparse = (known[1:] & known[:-1]).sum() < 0.9 * known.sum()  # a line needs neighbours
         dots = {"marker": ".", "markersize": 2} if sparse else {}
         _line(panel, time, values, label=literal(name[-20:]), linewidth=0.6, alpha=0.8, **dots)
-    panel.set_ylabel(with_unit("input", ", ".join(dict.fromkeys(filter(None, recording.units)))))
+    panel.set_ylabel(with_unit("recorded", ", ".join(dict.fromkeys(filter(None, recording.units)))))
     panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
 
 

@@ -92,6 +92,13 @@ def test_files_at_other_rates_need_a_filter_with_dt(folder):
         runs_of("level", folder)
 
 
+def test_files_in_other_units_are_refused(folder):
+    for name, unit in [("a.csv", "m"), ("b.csv", "mm")]:
+        Path(name).write_text(f"time,y,u\n(s),({unit}),(V)\n0,1,1\n1,2,1\n")
+    with pytest.raises(InputError, match=r"b\.csv has y in mm, and a\.csv in m\."):
+        runs_of("level", Path("a.csv"), Path("b.csv"))
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
