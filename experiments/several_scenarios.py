@@ -2,8 +2,8 @@
 
     python experiments/several_scenarios.py
 
-Each figure is the IMM's frequency RMSE in Hz, on the same runs that no tuning saw. In brackets is its ratio to the
-least in its column.
+Each figure is the IMM's frequency RMSE in Hz, on the same runs that no tuning saw. In brackets is its ratio
+to the least in its column.
 """
 
 from pathlib import Path
