@@ -1,9 +1,8 @@
 """Where a job computes, in what precision, and with how much memory."""
 
 import contextlib
-import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -69,7 +68,7 @@ def _refusal(device: str | torch.device, dtype: torch.dtype) -> str | None:
 
 def _memory_of(device: torch.device) -> int | None:
     """What is free, rounded down to a power of two so that a resumed job cuts the same chunks."""
-    module = getattr(torch, device.type, None)
+    module: Any = getattr(torch, device.type, None)
     if hasattr(module, "mem_get_info"):
         free = (
             module.mem_get_info(device)[0] + module.memory_reserved(device) - module.memory_allocated(device)
@@ -89,7 +88,8 @@ class Converted:
         if hardware.dtype is None:
             module.to(hardware.device)
             return
-        for store in itertools.chain(*((part._parameters, part._buffers) for part in module.modules())):
+        stores: list[dict] = [own for part in module.modules() for own in (part._parameters, part._buffers)]
+        for store in stores:
             for name, tensor in store.items():
                 if tensor is not None:
                     dtype = hardware.dtype if tensor.is_floating_point() else tensor.dtype

@@ -41,7 +41,7 @@ class _WithSlope(torch.autograd.Function):
         return series.new_zeros(len(series))
 
     @staticmethod
-    def backward(context: Any, weights: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(context: Any, weights: Tensor) -> tuple[Tensor, None]:
         weights = weights.reshape(-1, *[1] * (context.slope.ndim - 1))
         return (weights * context.slope).where(weights != 0, 0), None  # a run that failed has no weight
 
