@@ -84,6 +84,10 @@ class JobFlags(NamedTuple):
     workers: Annotated[int | None, option("--workers", "N", "Start a local Dask cluster.")] = None
     scheduler: Annotated[str | None, option("--scheduler", "ADDRESS", "Join a Dask cluster.")] = None
     device: Annotated[str, option("--device", "NAME", "The torch device. Default: cpu.")] = "cpu"
+    dtype: Annotated[str | None, option("--dtype", "NAME", "float64, or float32 for speed on a GPU.")] = None
+    draw_on_device: Annotated[
+        bool, option("--draw-on-device", None, "Draw the runs there; a seed then gives other runs.")
+    ] = False
 
     def keywords(self, folder: Path) -> dict[str, Any]:
         return {**self._asdict(), "out": folder, "progress": True}

@@ -219,11 +219,10 @@ def source_of(
     scenario: str | Runs | None,
     options: Mapping[str, Any] | None,
     seed: int,
-    hardware: Hardware | torch.device,
+    hardware: Hardware,
 ) -> Source:
     """From a scenario's name, or from runs that are given."""
     name, options = DATA, _checked(options)
-    hardware = hardware if isinstance(hardware, Hardware) else Hardware(hardware)
     if scenario is None or isinstance(scenario, str):
         name = one_scenario(system, scenario)
         chosen = system.scenarios[name]

@@ -15,7 +15,7 @@ from torch import Tensor
 from difffilter import DifffilterWarning, Filter, InputError, Runs, System
 from difffilter._lab import require_agreement
 from tuning.data.division import Division
-from tuning.data.hardware import Converted, hardware_for
+from tuning.data.hardware import Converted
 from tuning.data.ranges import Range
 from tuning.data.sources import TEST, Logged, Part, Source
 from tuning.data.spans import Spans
@@ -208,9 +208,6 @@ def left_out_of_gradient(count: int, runs: int) -> str:
         "angle of zero, for an overflow, or for NaN in a branch of torch.where. The method optuna needs no "
         "gradient."
     )
-
-
-checked_device = hardware_for
 
 
 def nothing_to_score(remedy: str | None = None) -> InputError:

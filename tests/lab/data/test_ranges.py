@@ -7,6 +7,7 @@ import difffilter as df
 import tuning
 from tests.lab import cart
 from tuning.data.ranges import Range
+from tuning.reports import page
 
 
 def drawn(given, name="level", runs=640):
@@ -56,9 +57,11 @@ def test_a_pair_that_a_scenario_cannot_take_is_pointed_to_a_range():
         tuning.evaluate("grid-frequency", options={"noise": (0.1, 0.2)})
 
 
-def test_the_command_tunes_several_scenarios_over_a_range(command, tmp_path):
+def test_the_command_tunes_several_scenarios_over_a_range(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(page, "report_of", lambda *_: "a report")
     flags = "--scenario calm,pushed --combine worst --option noise=1:3 --loss nll --out o"
-    command(f"tune {cart.__file__}:system {flags} --starts 1 --runs 128")
+    line = f"tune {cart.__file__}:system {flags} --starts 1 --runs 64 --test-runs 64"
+    assert command(line) == command(f"{line} --resume")
     summary = json.loads((tmp_path / "o" / "summary.json").read_text())
     assert summary["settings"]["options"] == {"noise": "1:3:lin"}
     assert summary["settings"]["scenarios"] == ["calm", "pushed"]

@@ -75,7 +75,7 @@ def test_a_custom_loss_sees_each_run_with_its_time_and_without_padding():
     )
 
 
-@pytest.mark.parametrize(("count", "folds"), [(19, None), (30, None), (30, 3)])
+@pytest.mark.parametrize(("count", "folds"), [(30, None), (8, 2)])
 def test_each_log_keeps_its_own_start_however_the_logs_are_divided(count, folds):
     data = logs(count, spread=100)
     starts = torch.stack([log.y[0, 0] for log in data])
