@@ -10,10 +10,12 @@ from pathlib import Path
 
 from tables import write_table
 
+import difffilter as df
 import tuning
 
 OUT = Path("results/several_scenarios.md")
-SYSTEM, SCENARIOS, RUNS = "grid-frequency", ["random", "wobble", "field"], 512
+SYSTEM, SCENARIOS = df.systems.get("grid-frequency"), ["random", "wobble", "field"]
+TRAINING_RUNS, TEST_RUNS = 64, 512
 TUNINGS = {
     **{f"`--scenario {name}`": {"scenario": name} for name in SCENARIOS},
     "`--scenario random,wobble,field`": {"scenario": SCENARIOS},
@@ -21,16 +23,19 @@ TUNINGS = {
 }
 
 
-def scores(flt):
-    found = [tuning.evaluate(SYSTEM, flt, scenario=name, runs=RUNS) for name in SCENARIOS]
+def scores(flt, unseen):
+    found = [tuning.evaluate(SYSTEM, flt, data=runs) for runs in unseen]
     assert not any(evaluation.diverged for evaluation in found)
     return [evaluation.score.value for evaluation in found]
 
 
 if __name__ == "__main__":
-    found = {"(the baseline)": scores("imm")}
+    unseen = [SYSTEM.simulate(name, TEST_RUNS, stream="study") for name in SCENARIOS]
+    found = {"(the baseline)": scores("imm", unseen)}
     for label, settings in TUNINGS.items():
-        found[label] = scores(tuning.tune(SYSTEM, "imm", progress=True, **settings).filter)
+        result = tuning.tune(SYSTEM, "imm", runs=TRAINING_RUNS, test_runs=TRAINING_RUNS, **settings)
+        found[label] = scores(result.filter, unseen)
+        print(label, found[label], flush=True)
     least = [min(column) for column in zip(*found.values(), strict=True)]
     rows = [
         [label, *(f"{score:.3g} ({score / best:.2f})" for score, best in zip(row, least, strict=True))]

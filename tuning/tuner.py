@@ -68,7 +68,7 @@ def tune(
         system: a `System`, a built-in name, "my_model.py:name", or (with `data`) a filter or its maker.
         filter: the name of one of the system's filters, or a filter, which is then tuned in place.
         scenario, options: what to simulate; by default the first scenario. An option may be a `Range`.
-        combine: of several scenarios, minimise the "mean" or the "worst" loss, relative to the baseline's.
+        combine: of several scenarios, minimise the "mean" or the "worst" loss, each on its own scale.
         data: logged runs, in place of a scenario. The last two fifths validate and test.
         folds: cross-validate a log in this many parts, in place of holding those fifths out.
         refit: after the verdict, fit the values to all of a log, unless the held-out data shows harm.

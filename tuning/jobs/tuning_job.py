@@ -17,6 +17,8 @@ from tuning.objective.combination import Combination
 from tuning.objective.measure_set import failed_and_all
 from tuning.objective.problem import Problem, left_out_of_gradient
 
+ERRATIC = 1e4  # the slope in a stride, over the cost; a filter that loses lock is chaotic, and far steeper
+
 
 @dataclass
 class History:
@@ -50,13 +52,15 @@ class TuningJob:
     progress: Progress
     others: Sequence[Problem] = ()  # further scenarios, whose costs are combined with that of `problem`
     combine: str = "mean"
+    references: Sequence[np.ndarray] = ()  # the point that sets each scenario's scale; by default the start
     history: History = field(default_factory=History)
 
     def __post_init__(self) -> None:
-        self._combination = self._relative_to_baseline() if self.others else None
+        self._combination = self._relative_to_references() if self.others else None
         self.best, self.best_cost = self.problem.space.start, math.inf
         self.challenger, self.challenger_cost = self.best, math.inf  # the best that is not the start
         self.left_out = 0  # the most runs that any one gradient lacked
+        self.erratic = False  # whether the gradient at the start says nothing about any step worth taking
         self._steered = False
         self.validate([self.best])
 
@@ -65,16 +69,20 @@ class TuningJob:
         """One for each scenario that is tuned on."""
         return [self.problem, *self.others]
 
-    def _relative_to_baseline(self) -> Combination:
+    def _relative_to_references(self) -> Combination:
+        points = self.references or [self.problem.space.start for _ in self.problems]
+
         def losses() -> list[float]:
-            sums = self._totals(self.problem.space.start[None], self.training)
-            return [float(p.training_measures.value(t[0])) for p, t in zip(self.problems, sums, strict=True)]
+            found = []
+            for problem, point in zip(self.problems, points, strict=True):
+                sums = self.pool.group_sums(problem, problem.training_measures, point[None], self.training)
+                found.append(float(problem.training_measures.value(sums.sum(dim=(0, 1)))))
+            return found
 
         measure = self.problem.training_measures.by_name["loss"]
-        return Combination(self.combine, measure, self.journal.recall(("scales", self.training), losses))
-
-    def _totals(self, points: np.ndarray, part: Part) -> list[Tensor]:
-        return [self.pool.group_sums(p, p.training_measures, points, part).sum(dim=1) for p in self.problems]
+        return Combination(
+            self.combine, measure, self.journal.recall(("scales", points, self.training), losses)
+        )
 
     def _combined(self, costs: Sequence[Any]) -> np.ndarray:
         return self._combination.cost(np.stack(costs)) if self._combination else np.asarray(costs[0])
@@ -102,7 +110,10 @@ class TuningJob:
 
     def trial_costs(self, points: np.ndarray) -> tuple[list[float], list[int]]:
         """On the training runs and the workers: each point's cost, and how many of its runs diverged."""
-        totals = self._totals(points, self.training)
+        totals = [
+            self.pool.group_sums(p, p.training_measures, points, self.training).sum(dim=1)
+            for p in self.problems
+        ]
         costs = [p.training_measures.cost(t).numpy() for p, t in zip(self.problems, totals, strict=True)]
         diverged = [sum(failed_and_all(row)[0] for row in rows) for rows in zip(*totals, strict=True)]
         return self._combined(costs).tolist(), diverged
@@ -120,6 +131,9 @@ class TuningJob:
             return (*answer, left_out.max()) if left_out.any() else answer
 
         costs, gradients, *left_out = self.journal.recall(("gradients", points, part), compute)
+        if not self._steered:
+            slope = np.abs(gradients[0] * self.problem.space.stride).max()
+            self.erratic = slope > ERRATIC * max(self.cost_scale(), abs(costs[0]))
         self._steered |= bool(np.any(gradients))
         if left_out and not self._steered:
             raise InputError(f"Nothing can be tuned. {left_out_of_gradient(left_out[0], part.size)}")

@@ -1,5 +1,6 @@
 """Which runs a method is fitted to and judged on: held-out parts or folds, and then all of a log."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,7 +19,7 @@ from tuning.jobs.cluster import Pool
 from tuning.jobs.journal import Journal
 from tuning.jobs.progress import Progress
 from tuning.jobs.tuning_job import Outcome, Stage, TuningJob
-from tuning.methods.method import Method
+from tuning.methods.method import SEVERAL_STARTS, Method
 from tuning.objective.combination import COMBINATIONS
 from tuning.objective.harm import did_harm
 from tuning.objective.measure_set import MeasureSet
@@ -58,7 +59,7 @@ class Fitting:
         self.last = self._held_out[-1]
         self.problems = [self.last, *self._others]
         samples = sum(each.source.samples(self._part(each, TRAIN)) for each in self.problems)
-        self.method = method.completed(samples)
+        self.method, self._starts_given = method.completed(samples), method.starts is not None
 
     def settings(self) -> dict[str, Any]:
         each = [problem.settings() for problem in self.problems]
@@ -81,27 +82,38 @@ class Fitting:
         return source.describe(self._part(self.last, TEST))
 
     def run(self, journal: Journal, pool: Pool, progress: Progress, study_file: Path | None) -> Outcome:
-        def begin(problem: Problem, stage: str) -> TuningJob:
+        def begin(problem: Problem, stage: str, **several: Any) -> TuningJob:
             parts = self._part(problem, TRAIN), self._part(problem, VALIDATION)
 
             def shown(doing: str, done: int, total: int, remark: str) -> None:
                 progress(f"{stage}: {doing}", done, total, remark)
 
             own = (Stage(journal, stage), pool, shown) if stage else (journal, pool, progress)
-            job = TuningJob(problem, *parts, self._seed, *own, self._others, self._combine)
+            job = TuningJob(problem, *parts, self._seed, *own, **several)
             job.check_start()
             return job
 
+        references = []
+        if (
+            self._combine == "worst"
+        ):  # against the baseline, a scenario on which that is useless would not count
+            for problem in self.problems:
+                alone = begin(problem, f"`{problem.source.name}` alone")
+                self._fit(alone, None)
+                references.append(alone.best)
         tested = []
         for number, problem in enumerate(self._held_out, 1):
-            tested.append(begin(problem, f"Fold {number} of {self._folds}" if self._folds else ""))
-            study, front = self.method.run(tested[-1], study_file)
+            stage = f"Fold {number} of {self._folds}" if self._folds else ""
+            tested.append(
+                begin(problem, stage, others=self._others, combine=self._combine, references=references)
+            )
+            study, front = self._fit(tested[-1], study_file)
         job = tested[-1]
         refit = self._refit_or_not(tested) if self._logged else None
         if refit == "done":
             job = begin(self._whole, "Refit")
             job.validate([fit.best for fit in tested])
-            whole_study, _ = self.method.run(job, None if front else study_file)
+            whole_study, _ = self._fit(job, None if front else study_file)
             study = study if front else whole_study  # a front is measured on held-out data
         progress("Testing on unseen runs", 0, 1, "")
         sums = {self.last.source.name: self._tested_sums(tested, self.last.test_measures)}
@@ -110,6 +122,12 @@ class Fitting:
         worst = max([*tested, job], key=lambda fit: fit.left_out)
         warnings = [left_out_of_gradient(worst.left_out, worst.training.size)] if worst.left_out else []
         return Outcome(job, tested[-1], self._part(self.last, TEST), sums, refit, warnings, study, front)
+
+    def _fit(self, job: TuningJob, study_file: Path | None) -> tuple[Any, list]:
+        found = self.method.run(job, study_file)
+        if job.erratic and self.method.starts == 1 and not (self._starts_given or self.method.searches):
+            dataclasses.replace(self.method, starts=SEVERAL_STARTS).run(job, None)
+        return found
 
     def _refit_or_not(self, tested: list[TuningJob]) -> str:
         if not self._refit or math.isinf(tested[-1].best_cost):
@@ -164,7 +182,7 @@ def _held_out(problem: Problem, folds: int | None) -> list[Problem]:
             )
         return [problem]
     if folds is not None and (not isinstance(folds, int | np.integer) or not 2 <= folds <= MOST_FOLDS):
-        raise InputError(f"Cannot make {folds!r} folds; expected a whole number from 2 to {MOST_FOLDS}.")
+        raise InputError(f"{option('folds')} is {folds!r}; expected a whole number from 2 to {MOST_FOLDS}.")
     problem.check_scorable(problem.source.part(TRAIN, 0))
     problems = [problem.divided(division) for division in (into_folds(folds) if folds else [HELD_OUT])]
     for divided in problems:

@@ -165,6 +165,21 @@ def test_a_division_that_cannot_be_made_is_refused(arguments, message):
         tuning.tune(cart.system, **arguments)
 
 
+def test_an_erratic_start_is_left_by_further_starts(monkeypatch):
+    def rough_near_the_start(out, run):
+        """There, the slope is huge and points the wrong way."""
+        error = (out.mean - run.truth).square().mean()
+        return error - (out.variance[-1, 1] < 0.02) * 1e9 * (error - error.detach())
+
+    loss = tuning.Loss(rough_near_the_start, keep=["variance"])
+    monkeypatch.setattr("tuning.methods.method.FEW_SAMPLES", 0)
+    one, default = (
+        tuning.tune(cart.system, loss=loss, starts=starts, steps=10, runs=16, test_runs=16)
+        for starts in (1, None)
+    )
+    assert one.change.value == 0 and default.change.high < 0
+
+
 def test_the_command_takes_folds_and_no_refit(command, tmp_path):
     y = cart.simulate(1, np.random.default_rng(0), steps=200).y[0]
     np.savetxt("log.csv", np.c_[np.arange(200), y], delimiter=",", header="time_s,a,b", comments="")

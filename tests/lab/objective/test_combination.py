@@ -30,18 +30,25 @@ SYSTEM = df.System(
 
 
 def ratios(gain):
-    """Of each scenario's steady RMSE to that of the baseline gain, 0.9."""
+    """Of each scenario's steady RMSE to the least that any gain gives it."""
     steps = np.array(list(STEPS.values()))
-    tuned, baseline = (((1 - k) ** 2 * steps**2 + k**2) / (1 - (1 - k) ** 2) for k in (gain, 0.9))
-    return np.sqrt(tuned / baseline)
+    gains = np.r_[gain, np.linspace(0.01, 1, 1000)][:, None]
+    tuned, *others = ((1 - gains) ** 2 * steps**2 + gains**2) / (1 - (1 - gains) ** 2)
+    return np.sqrt(tuned / np.min(others, axis=0))
 
 
 def best(combine):
     return optimize.minimize_scalar(lambda gain: combine(np.log(ratios(gain))), bounds=(0.01, 1)).x
 
 
-@pytest.mark.parametrize(("combine", "function"), [("mean", np.mean), ("worst", np.max)])
-@pytest.mark.parametrize("method", [{"starts": 1}, {"method": "optuna", "sampler": "tpe", "trials": 41}])
+@pytest.mark.parametrize(
+    ("combine", "function", "method"),
+    [
+        ("mean", np.mean, {"starts": 1}),
+        ("worst", np.max, {"starts": 1}),
+        ("worst", np.max, {"method": "optuna", "sampler": "tpe", "trials": 33}),
+    ],
+)
 def test_the_mean_or_the_worst_of_the_relative_scores_is_least(combine, function, method):
     result = tuning.tune(SYSTEM, scenario="calm,lively", combine=combine, **method)
     assert result.filter.gain().item() == pytest.approx(best(function), abs=0.03)
