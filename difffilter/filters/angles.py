@@ -12,13 +12,18 @@ from difffilter.errors import InputError
 
 def angle_indexes(name: str, indexes: Sequence[int], size: int | None) -> tuple[int, ...]:
     try:
-        checked = tuple(map(operator.index, indexes))
+        # A mask of True and False must not pass for the indexes 1 and 0.
+        checked = tuple(-1 if _is_boolean(index) else operator.index(index) for index in indexes)
     except TypeError:
         checked = (-1,)
     if any(index < 0 or index >= (size or math.inf) for index in checked):
         limit = "" if size is None else f" to {size - 1}"
         raise InputError(f"{name}={indexes}; expected a list of indexes from 0{limit}.")
     return checked
+
+
+def _is_boolean(index: object) -> bool:
+    return isinstance(index, bool) or getattr(index, "dtype", None) is torch.bool
 
 
 def wrap(x: Tensor, angles: Sequence[int]) -> Tensor:

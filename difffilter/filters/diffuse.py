@@ -15,6 +15,7 @@ from torch import Tensor
 
 from difffilter.engine.factors import gram_schmidt
 from difffilter.errors import InputError
+from difffilter.filters import rounding
 from difffilter.filters.angles import angle_indexes
 from difffilter.filters.covariance_forms import (
     Conditioned,
@@ -130,6 +131,7 @@ class DiffuseForm(Full):
             K=first.K + then.K @ first.T,
             change=first.K @ e + then.change,
             P=Split(then.P, first.A),
+            digits=_spoilt(then.digits, _still_seen(model.G, model.W.A, first.A), e),
         )
 
     def regress(self, model: Linearization, V: Held) -> tuple[Tensor, list[Held]]:
@@ -160,6 +162,21 @@ def _terms(M: Tensor, A: Tensor) -> Tensor:
 def _cleared(A: Tensor, before: Tensor) -> Tensor:
     """Without the rows that have lost half their digits: however small, they would count as infinite."""
     return torch.where(row_squares(A)[:, None] <= torch.finfo(A.dtype).eps * before[:, None], 0, A)
+
+
+def _still_seen(G: Tensor, before: Tensor, A: Tensor) -> Tensor:
+    """Whether G A is clearly not the zero that a correction leaves.
+
+    A row was then cleared that was small only because of its state's unit, and that state passes for known.
+    """
+    seen = row_squares(G @ A)
+    return ((seen > 1e-4 * _terms(G, A)) & (seen > torch.finfo(A.dtype).eps ** 1.5 * _terms(G, before))).any()
+
+
+def _spoilt(digits: rounding.Digits | None, lost: Tensor, like: Tensor) -> rounding.Digits:
+    """With too few digits left in the innovation, if `lost`."""
+    digits = digits or rounding.Digits(*[like.new_zeros(())] * len(rounding.Digits._fields))
+    return digits._replace(least_pivots=torch.where(lost, math.inf, digits.least_pivots))
 
 
 def _with_infinities(P: Tensor, A: Tensor) -> Tensor:

@@ -92,8 +92,14 @@ class _WholeGate(NoGate):
         return torch.where(y.abs() > self._largest, y.detach().clamp(-self._largest, self._largest), e)
 
     def screen(self, measured: Measurement) -> Screened:
-        rejected, cost = _judged(measured, self._threshold)
+        rejected, cost = self._judged(measured, self._threshold)
         return _screened(measured.without(rejected), rejected, cost)
+
+    def _judged(self, measured: Measurement, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether it is an outlier, and what it then takes from the log-likelihood."""
+        infinite = (measured.e.abs() >= self._largest).any()  # at a diffuse start, its NIS is zero
+        rejected = (measured.conditioned().nis > threshold**2) | infinite
+        return rejected, torch.where(rejected, -measured.log_likelihood(nis=threshold**2), 0)
 
 
 class _GateForEachSensor(_WholeGate):
@@ -103,7 +109,7 @@ class _GateForEachSensor(_WholeGate):
 
     def screen(self, measured: Measurement) -> Screened:
         sensors = self._gates.channels(len(measured.e))
-        verdicts = map(_judged, map(measured.part, sensors), self._threshold.expand(len(sensors)))
+        verdicts = map(self._judged, map(measured.part, sensors), self._threshold.expand(len(sensors)))
         rejected, costs = (torch.stack(column) for column in zip(*verdicts, strict=True))
         verdict_on = {channel: rejected[i] for i, own in enumerate(sensors) for channel in own}
         never = rejected.new_zeros(())
@@ -126,12 +132,6 @@ def gate_for(option: Tensor | SensorGates | None) -> NoGate:
     if option is None:
         return NoGate()
     return _GateForEachSensor(option) if isinstance(option, SensorGates) else _WholeGate(option)
-
-
-def _judged(measured: Measurement, threshold: Tensor) -> tuple[Tensor, Tensor]:
-    """Whether it is an outlier, and what it then takes from the log-likelihood."""
-    rejected = measured.conditioned().nis > threshold**2
-    return rejected, torch.where(rejected, -measured.log_likelihood(nis=threshold**2), 0)
 
 
 def _screened(accepted: Measurement, rejected: Tensor, cost: Tensor) -> Screened:

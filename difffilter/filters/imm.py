@@ -74,6 +74,7 @@ class IMM(Smoothable):
         _check_modes(self.modes)
 
     def initial_state(self) -> State:
+        _check_modes(self.modes)  # a value may have been assigned since
         modes = [mode.initial_state() for mode in self.modes]
         if self.initial is None:
             x, _ = self.modes[0]._moments(modes[0])

@@ -44,7 +44,10 @@ REMEDIES = {
         "Keep Q, R and P0 positive semi-definite, as Diagonal and Covariance do under an optimiser. If they "
         "are, rounding or a negative sigma-point weight is the cause: use square_root=True."
     ),
-    Status.LOST_PRECISION: "Use square_root=True, a smaller P0, or P0=Diffuse() in a linear filter.",
+    Status.LOST_PRECISION: (
+        "Use square_root=True, a smaller P0, or P0=Diffuse() in a linear filter. With Diffuse, choose units "
+        "in which the entries of H are of like size."
+    ),
 }
 
 

@@ -1,11 +1,13 @@
 """The steady state of a linear filter: the stabilising solution of its Riccati equation."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from difffilter._checks import check_covariance
 from difffilter.errors import InputError
 from difffilter.filters.values import PerStep, is_function
 from difffilter.parameters import Parameter
@@ -36,6 +38,7 @@ def steady_state(flt: Any) -> SteadyState:
         Q = Q + B @ _constant(flt, "input_noise") @ B.mT
     C = torch.zeros_like(H.mT) if flt.cross_covariance is None else _constant(flt, "cross_covariance")
     Q, R = _symmetric(Q), _symmetric(R)
+    _check_noises(Q, R, C)
 
     P = _riccati_solution(F, H, Q, R, C)
     for _ in range(2):
@@ -44,7 +47,9 @@ def steady_state(flt: Any) -> SteadyState:
     S = _symmetric(H @ P @ H.mT + R)
     K = torch.linalg.solve(S, P @ H.mT, left=False)
     A = torch.eye(F.shape[-1]).to(F) - K @ H
-    dtype = next(tensor.dtype for tensor in (*flt.parameters(), *flt.buffers()))
+    dtype = functools.reduce(
+        torch.promote_types, (value.dtype for value in (*flt.parameters(), *flt.buffers()))
+    )
     return SteadyState(*(part.to(dtype) for part in (K, _symmetric(A @ P @ A.mT + K @ R @ K.mT), P, S)))
 
 
@@ -53,6 +58,16 @@ def _constant(flt: Any, name: str) -> Tensor:
     if isinstance(value, PerStep) or is_function(value):
         raise InputError(f"{name} changes from sample to sample, so there is no steady state.")
     return (value() if isinstance(value, Parameter) else value).double()
+
+
+def _check_noises(Q: Tensor, R: Tensor, C: Tensor) -> None:
+    """The equation may have a solution even if these are no covariances, and it then means nothing."""
+    check_covariance("Q", Q)
+    check_covariance("R", R)
+    batch = np.broadcast_shapes(*(part.shape[:-2] for part in (Q, R, C)))
+    Q, R, C = (part.expand(*batch, -1, -1) for part in (Q, R, C))
+    joint = torch.cat([torch.cat([Q, C], dim=-1), torch.cat([C.mT, R], dim=-1)], dim=-2)
+    check_covariance("With C the cross_covariance, [[Q, C], [C', R]]", joint)
 
 
 def _symmetric(P: Tensor) -> Tensor:

@@ -72,6 +72,8 @@ class Stream:
             is_tensor, y = isinstance(y, Tensor), _as_array(y, "y")
         if u is not None and (type(u) is not np.ndarray or u.dtype is not _FLOAT64):
             u = _as_array(u, "u")
+        if u is not None and any(map(math.isnan, u.ravel().tolist())):
+            raise InputError("u holds NaN; only y may have missing channels. Give the last known input.")
         if y.shape != self._y_shape or (None if u is None else u.shape) != self._u_shape:
             y, u = self._make_ready(y, u)
         if self._varying is not None:

@@ -82,16 +82,13 @@ class _Interval:
 
 
 def _tensors(**values: Any) -> tuple[list[Tensor], dict[str, Any]]:
-    """The values as tensors, and the dtype and device of the first that was given as one."""
+    """The values as tensors, with the dtype of the point, x or y, and the device of the first tensor."""
     given = {name: value() if isinstance(value, Parameter) else value for name, value in values.items()}
-    tensors = [as_argument(value, name) for name, value in given.items()]
-    first = next(
-        (t for t, value in zip(tensors, given.values(), strict=True) if isinstance(value, Tensor)), None
-    )
-    return tensors, {"dtype": torch.float64} if first is None else {
-        "dtype": first.dtype,
-        "device": first.device,
-    }
+    tensors = {name: as_argument(value, name) for name, value in given.items()}
+    own = [name for name, value in given.items() if isinstance(value, Tensor)]
+    point = next((name for name in own if name in ("x", "y")), next(iter(given)))
+    device = {"device": tensors[own[0]].device} if own else {}
+    return list(tensors.values()), {"dtype": tensors[point].dtype, **device}
 
 
 def _check_shapes(fp: Tensor, **axes: Tensor) -> None:

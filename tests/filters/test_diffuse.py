@@ -105,3 +105,36 @@ def test_a_state_that_is_never_seen_stays_unknown():
     assert_close(kf(y[1:], state=first.state, backend="eager").mean, [[2, 0]])
     torch.testing.assert_close(kf.smooth(y, backend="eager").variance, tensor([[0.5, math.inf]] * 2))
     assert kf.forecast(1, state=first.state, backend="eager").variance.tolist() == [[1, math.inf]]
+
+
+@pytest.mark.parametrize("gate", [4, df.SensorGates(4)])
+def test_a_gate_does_not_start_from_an_infinite_sample(gate):
+    kf = df.KalmanFilter(F=[[1]], H=[[1]], Q=[[0]], R=[[1]], x0=[0], P0=df.Diffuse(), gate=gate)
+    out = kf([[math.inf], [100], [102]], backend="eager", keep=["rejected"])
+    assert out.rejected.flatten().tolist() == [1, 0, 0]
+    assert_close(out.mean[1:], [[100], [101]])
+
+
+@pytest.mark.parametrize("square_root", [False, True])
+def test_a_regression_is_right_or_flagged_in_any_unit(square_root):
+    y, scales = data(5)[0][:, :1], 10.0 ** np.array([-11, -8, -7, 0, 7, 8, 11])
+    regressors = np.vander(np.arange(1.0, 6), 2)
+    H = np.stack([regressors * [scale, 1] for scale in scales])[:, :, None]
+    start = {"x0": [0, 0], "P0": df.Diffuse(), "square_root": square_root}
+    kf = df.KalmanFilter(F=np.eye(2), H=df.PerStep(H), Q=np.zeros((2, 2)), R=[[1]], **start)
+    with pytest.warns(df.DifffilterWarning, match="choose units"):
+        out = kf(y, backend="eager")
+    assert out.status.tolist() == [df.Status.LOST_PRECISION] * 2 + [0] * 3 + [df.Status.LOST_PRECISION] * 2
+    assert_close(out.mean[2:5, -1, 0] * tensor(scales[2:5]), [np.polyfit(range(5), y[:, 0], 1)[0]] * 3, 1e-6)
+
+
+def test_rounding_in_h_is_not_taken_for_a_unit():
+    H = [[math.sin(math.pi / 2), math.cos(math.pi / 2)]]
+    kf = df.KalmanFilter(F=np.eye(2), H=H, Q=np.eye(2), R=[[1]], x0=[0, 0], P0=df.Diffuse())
+    assert kf([[1], [2]], backend="eager").status == df.Status.OK
+
+
+def test_a_mask_is_not_taken_for_indexes():
+    for mask in ([True, False], np.array([True, False]), torch.tensor([True, False])):
+        with pytest.raises(df.InputError, match="indexes"):
+            df.Diffuse(mask)

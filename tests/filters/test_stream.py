@@ -175,6 +175,7 @@ def test_divergence_warns_once_and_an_earlier_state_recovers():
         (lambda live: live(Y[1] * 1j, U[1]), "real"),
         (lambda live: live(["a", "b"], U[1]), "real"),
         (lambda live: live(Y[1]), "needs inputs"),
+        (lambda live: live(Y[1], [np.nan]), "u holds NaN"),
         (lambda live: live(Y[1], U[1], dt=-1.0), "backwards"),
         (lambda live: live(Y[1], U[1], time=TIME[0] - 1), "backwards"),
         (lambda live: live(Y[1], U[1], dt=np.nan), "finite"),

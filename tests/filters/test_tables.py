@@ -158,3 +158,9 @@ def test_knots_out_of_order_are_refused_or_diverge(backend):
 def test_bad_table_is_refused(call, message):
     with pytest.raises(df.InputError, match=message):
         call()
+
+
+def test_a_float32_table_does_not_round_a_float64_point():
+    times, values = 1.7e9 + np.array([0, 60]), torch.tensor([0.0, 1.0], dtype=torch.float32)
+    assert df.interp(times[:1] + 30, times, values).item() == 0.5
+    assert df.interp2d(1.7e9 + 30, 0, times, [0], values[:, None]).item() == 0.5

@@ -245,3 +245,23 @@ def test_the_imm_smoother_takes_modes_of_different_sizes():
         modes, initial = [small, linear_filter("kf")], np.eye(2)[live]
         imm = df.IMM(modes, [initial] * 2, initial, states=[[1], [0, 1, 2]])
         assert_close(imm.smooth(y, u, "eager").mean[:, places], modes[live].smooth(y, u, "eager").mean)
+
+
+WALK = {"F": [[0.5]], "H": [[1]], "Q": [[0.01]], "R": [[1]], "x0": [0], "P0": [[1]]}
+
+
+def test_noises_that_form_no_covariance_have_no_steady_state():
+    with pytest.raises(df.InputError, match="cross_covariance"):
+        df.KalmanFilter(**WALK, cross_covariance=[[0.3]]).steady_state()
+
+
+def test_the_steady_state_has_the_dtype_of_the_estimates():
+    assert df.KalmanFilter(**WALK | {"x0": torch.zeros(1)}).steady_state().gain.dtype == torch.float64
+    assert df.KalmanFilter(**WALK).float().steady_state().gain.dtype == torch.float32
+
+
+def test_an_imm_refuses_a_cross_covariance_that_was_assigned_later():
+    imm = df.IMM([df.KalmanFilter(**WALK), df.KalmanFilter(**WALK)], np.eye(2))
+    imm.modes[0].cross_covariance = [[0.05]]
+    with pytest.raises(df.InputError, match="cross_covariance"):
+        imm([[1.0]])
