@@ -1,6 +1,7 @@
 """`difffilter run`: a filter on a recording."""
 
 import csv
+import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -105,9 +106,19 @@ def _print_summary(estimates: "Estimates") -> None:
     print_aligned(rows)
 
 
+def _text_cell(text: str) -> str:
+    """An adapter's flag may hold a comma, or look like a formula."""
+    line = io.StringIO()
+    csv.writer(line).writerow([spreadsheet_text(text)])
+    return line.getvalue().removesuffix("\r\n")
+
+
 def _write_table(estimates: "Estimates", path: Path) -> None:
     """Many rows go through one format string, which is several times faster than `csv` or `savetxt`."""
-    columns = estimates.columns()
+    import numpy as np
+
+    cell_of = {flag: _text_cell(str(flag)) for flag in set(estimates.flags)}
+    columns = estimates.columns() | {"flag": np.array([cell_of[f] for f in estimates.flags], dtype=object)}
     known = {"time_s": "%.11g", "trusted": "%d", "flag": "%s"}
     deviations = {id(std) for std in estimates.std.values()}
     formats = [known.get(name, "%.3g" if id(c) in deviations else "%.8g") for name, c in columns.items()]

@@ -1,5 +1,6 @@
 """Several logs through the command, and the second tutorial as it stands on its page."""
 
+import csv
 import ctypes
 import json
 import re
@@ -24,6 +25,12 @@ def values():
 
 def level():
     return df.KalmanFilter(F=[[1]], B=[[1]], H=[[1]], **values())
+
+class Wordy(df.Adapter):
+    def finish(self, time, values, std, flags):
+        flags[1:] = ['high, "very"', "=1+1"]
+
+wordy = df.System(filters={"kf": level}, adapter=Wordy)
 
 def driven():
     return df.ExtendedKalmanFilter(f=lambda x, u, dt: x + dt * u, h=lambda x, u: x, dt=1, **values())
@@ -90,6 +97,12 @@ def test_files_at_other_rates_need_a_filter_with_dt(folder):
     assert runs_of("driven", folder, inputs="u").time[:, 1].tolist() == [1, 1, 0.5]
     with pytest.raises(InputError, match=r"log11\.csv has 2 samples a second and .*log9\.csv has 1"):
         runs_of("level", folder)
+
+
+def test_an_adapters_flag_stays_one_cell_of_text(folder, command):
+    command("run m.py:wordy logs/log9.csv --out out.csv")
+    rows = list(csv.reader(Path("out.csv").read_text().splitlines()))
+    assert [row[4:] for row in rows[1:]] == [["ok"], ['high, "very"'], ["'=1+1"]]
 
 
 def test_files_in_other_units_are_refused(folder):
