@@ -9,7 +9,7 @@ import torch
 from difffilter import _torch_private as private
 from difffilter.engine import eager, unequal
 from difffilter.engine.agreement import Route, Run
-from difffilter.engine.arrays.choice import MOST_UNROLLED, best_program
+from difffilter.engine.arrays.choice import best_program
 from difffilter.engine.arrays.program import ArrayProgram
 from difffilter.engine.job import EagerOnly, Job, Tensors, under_transforms, unshared
 from difffilter.engine.scalar import interpreter
@@ -102,9 +102,9 @@ def _fused(job: Job, backend: str) -> Route:
     if device.type == "cpu":
         program, captured = best_program(job, at_any_cost=backend == "fused")
     else:
-        from difffilter.engine.cuda import self_check
+        from difffilter.engine.cuda import ptx, self_check
 
-        program, captured = program_for(job, MOST_UNROLLED if backend == "auto" else None)
+        program, captured = program_for(job, ptx.MOST_UNROLLED if backend == "auto" else None)
         processor = self_check.gpu_for(device.index, checked=backend == "auto")
     if isinstance(program, ArrayProgram):
         run = _of_any_lengths(functools.partial(whole_arrays.run, program=program, captured=captured))

@@ -69,6 +69,17 @@ def test_runs_of_unequal_length(gpu):
     assert_same_as_on_the_cpu(gpu, work, pendulum(), randn(lengths.sum(), 1).requires_grad_())
 
 
+def test_fixed_indexes_that_lie_on_the_device(gpu):
+    def step(_, x, u):
+        order = torch.tensor([2, 0, 1], device=x.device)
+        return x[[1, 2, 0]] / 2 + u.index_select(0, order), x.gather(0, order)
+
+    def work(u):
+        return scan(step, (), u[:, 0], u, batch_axes=1, backend="fused")[:2]
+
+    assert_same_as_on_the_cpu(gpu, work, randn(2, 3, 3))
+
+
 def test_smoothing(gpu):
     assert_same_as_on_the_cpu(
         gpu, lambda flt, y: [flt.smooth(y, backend="fused").mean], pendulum(), randn(3, 5, 1)

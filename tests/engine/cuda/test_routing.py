@@ -6,7 +6,7 @@ import torch
 
 import difffilter as df
 from difffilter.engine import routes, scan
-from difffilter.engine.cuda import self_check
+from difffilter.engine.cuda import ptx, self_check
 from difffilter.engine.cuda.gpu import Gpu
 from difffilter.engine.cuda.library import DriverError
 
@@ -68,8 +68,7 @@ def test_auto_uses_torch_if_the_driver_refuses_a_kernel(meta_gpu):
 
 
 def test_a_step_too_large_to_unroll_goes_to_torch(meta_gpu, monkeypatch, recwarn):
-    limited = routes.program_for
-    monkeypatch.setattr(routes, "program_for", lambda job, limit: limited(job, limit and 10))
+    monkeypatch.setattr(ptx, "MOST_UNROLLED", 10)
     u = torch.ones(1, 2, 7, dtype=torch.float64, device="meta")
     assert scan(lambda _, x, u: (x * u.cos() + u, ()), (), u[:, 0], u, batch_axes=1).state.is_meta
     assert not meta_gpu.launches
