@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import sys
 from collections.abc import Iterable, Iterator
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 _LONGEST_SEARCHED = 32  # entries of a container
 _DEEPEST_SEARCHED = 3
+_LIBRARIES = {"torch", *sys.stdlib_module_names} - {"__main__"}  # whose variables mean nothing to the user
 
 
 @functools.cache
@@ -45,7 +47,8 @@ def variables(frames: Iterable[FrameType], outermost: FrameType) -> Iterator[tup
     for frame in frames:
         while frame not in seen:
             seen.add(frame)
-            if author_of(frame) == "user" and not frame.f_globals.get("__name__", "").startswith("torch."):
+            package = frame.f_globals.get("__name__", "").partition(".")[0]
+            if author_of(frame) == "user" and package not in _LIBRARIES:
                 shared = {n: frame.f_globals[n] for n in frame.f_code.co_names if n in frame.f_globals}
                 for name, value in (shared | dict(frame.f_locals)).items():
                     yield from _within(name, value, _DEEPEST_SEARCHED)

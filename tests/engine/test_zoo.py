@@ -1,5 +1,6 @@
 """However a model is written, each back end gives eager's numbers or says why it cannot."""
 
+import copy
 import re
 import warnings
 
@@ -77,6 +78,26 @@ def test_an_iterator_is_not_taken_for_a_steady_function_with_the_same_calls():
     filtered(lambda x: noises[0])
     with pytest.raises(df.InputError, match="each time it is called"):
         filtered(lambda x: noises.pop())
+
+
+@pytest.mark.parametrize("runs", [1, 2])
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_a_cholesky_factor_that_does_not_exist_makes_the_run_diverge(backend, runs):
+    def step(constants, x, y):
+        return x + torch.linalg.cholesky(y.diag()).diagonal(), ()
+
+    y = torch.full((runs, 4, 2), 4.0, dtype=DOUBLE)
+    y[0, 2, 1] = -1
+    scanned = scan(step, (), y.new_zeros(1, 2), y, batch_axes=1, backend=backend)
+    assert scanned.diverged.tolist() == [True, False][:runs]
+    assert (scanned.state[1:] == 8).all()
+
+
+def test_the_standard_librarys_variables_are_not_taken_for_the_users():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run(lambda x: copy.deepcopy(torch.ones(2, dtype=DOUBLE)) * x, "torch")
+    assert not [warning for warning in caught if "each time it is called" in str(warning.message)]
 
 
 def test_a_count_that_matters_only_later_is_named():

@@ -259,6 +259,20 @@ def clipped_by_assignment(w):
     return f
 
 
+@model()
+def filled_with_a_weight(w):
+    return lambda x: x.masked_fill(x > 0, w[0]) * w + x.masked_fill(x < 0, 0.5)
+
+
+@model()
+def cholesky_factors(w):
+    def f(x):
+        S = x.outer(x) + w.exp().diag()
+        return torch.linalg.cholesky(S) @ x + torch.linalg.cholesky(S, upper=True)[0]
+
+    return f
+
+
 @model("eager")
 def one_hot(w):
     return lambda x: F.one_hot(x.argmax(), 2) * w * x

@@ -1,5 +1,6 @@
 """`torch.vmap`, extended to two common ways of writing a model that it refuses, and mended where it errs."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -78,6 +79,19 @@ def _prelu(input: Tensor, weight: Tensor) -> Tensor:
     return torch.where(input > 0, input, slopes * input)
 
 
+def _cholesky(input: Tensor, upper: bool = False) -> Tensor:
+    """NaN where torch would raise. A replay leaves out torch's check, and the partial factor is finite."""
+    factor, failed = torch.linalg.cholesky_ex(input, upper=upper)
+    return torch.where(failed[..., None, None] != 0, math.nan, factor)
+
+
+def _masked_fill(input: Tensor, mask: Tensor, value: Any) -> Tensor:
+    """For a tensor as the value, vmap would loop over the runs, and say so on standard error."""
+    if isinstance(value, Tensor):
+        return torch.where(mask, value.to(input), input)
+    return torch.masked_fill(input, mask, value)
+
+
 def _conjugate(input: Tensor) -> Tensor:
     return torch.complex(input.real, -input.imag) if input.is_complex() else input  # in place of a lazy view
 
@@ -91,6 +105,9 @@ def _searchsorted(sorted_sequence: Tensor, input: Any, **options: Any) -> Tensor
 _MENDED: dict[str, Callable[..., Tensor]] = {
     "select_scatter": _select_scatter,
     "prelu": _prelu,
+    "cholesky": _cholesky,
+    "linalg_cholesky": _cholesky,
+    "masked_fill": _masked_fill,
     "conj": _conjugate,
     "conj_physical": _conjugate,
     "searchsorted": _searchsorted,
