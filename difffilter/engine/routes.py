@@ -56,9 +56,11 @@ def choose(job: Job, backend: str, checked: bool = True) -> tuple[Job, Route]:
     if backend == "eager" or _lacks_private_names():
         return job, EAGER
     try:
-        job = job if under_transforms() else _with_own_memory(rehearsed(job))
+        job = job if under_transforms() else rehearsed(job)
         compiled = _compiled(job, backend, checked) if backend in ("auto", "fused") else None
-        return job, compiled or _stepped(job, backend, checked)
+        route = compiled or _stepped(job, backend, checked)
+        copies_itself = route.variant == "unrolled" and job.inputs[0].is_cpu  # and only if it must
+        return job if under_transforms() or copies_itself else _with_own_memory(job), route
     except EagerOnly as error:
         return job, _fall_back_to_eager(error, backend)
 
