@@ -16,6 +16,7 @@ from difffilter.filters.data import Data
 from difffilter.filters.plan import State
 from difffilter.filters.result import Status, warn_of_failures
 from difffilter.filters.start import first_sample, start_functions, starts_from
+from difffilter.filters.values import held_values
 from difffilter.modelling.adapter import Adapter
 from difffilter.modelling.sampling import stretches
 from difffilter.recordings.options import option
@@ -71,6 +72,8 @@ class FilterPass:
         state = self._adapter.start(self._filter.inner, self._y, slice(start, stop))
         if isinstance(state, int | np.integer):
             return start + max(int(state), 1)
+        if start and state is None and any(value.per_step for value in held_values(self._filter)):
+            return stop  # a fresh start would read the tables from their first entry
         position, size, lost = start, FIRST_CHUNK, False
         if state is None and start_functions(self._filter):  # x0 reads each channel's first sample
             known = np.isfinite(self._y[start:stop])

@@ -18,6 +18,7 @@ from difffilter.recordings.matlab import read_mat
 from difffilter.recordings.options import SEPARATOR_NAMES, Options, option
 from difffilter.recordings.parquet import read_parquet
 from difffilter.recordings.recording import Channel, Recording
+from difffilter.recordings.several_rates import lacks_samples
 from difffilter.recordings.table import read_lines
 from difffilter.recordings.tdms import read_tdms
 from difffilter.recordings.text import decode_lines, printable
@@ -162,9 +163,10 @@ def _checked(recording: Recording, notes: list[str]) -> Recording:
     missing = ~np.isfinite(values)
     if missing.any():
         values[missing] = np.nan
-        names = [channels[index].name for index in np.flatnonzero(missing.any(axis=0))]
+    if (lacking := lacks_samples(time, ~missing)).any():
+        names = [channels[index].name for index in np.flatnonzero(lacking)]
         listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-        notes.append(f"{missing.sum()} value(s) are missing, and are NaN, in {listed}.")
+        notes.append(f"{missing[:, lacking].sum()} value(s) are missing, and are NaN, in {listed}.")
     if gaps := recording.gaps:
         start, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
         notes.append(

@@ -9,6 +9,7 @@ from numbers import Integral
 import numpy as np
 
 from difffilter.errors import InputError
+from difffilter.recordings.several_rates import explained_steps
 from difffilter.recordings.timing import gap_mask, usual_rate
 
 _MOST_CHANNELS_LISTED = 60
@@ -72,7 +73,10 @@ class Recording:
     @cached_property
     def gaps(self) -> list[tuple[float, float]]:
         """For each stretch with no rows, the times of the samples before and after it."""
-        before = np.flatnonzero(gap_mask(np.diff(self.time)))
+        gaps = gap_mask(np.diff(self.time))
+        if gaps.any():
+            gaps &= ~explained_steps(self.time, np.isfinite(self.values))
+        before = np.flatnonzero(gaps)
         return list(zip(self.time[before].tolist(), self.time[before + 1].tolist(), strict=True))
 
     def select(self, channels: str | int | Iterable[str | int]) -> "Recording":

@@ -185,3 +185,12 @@ def test_frames_that_do_not_fit_are_pointed_out():
         df.Runs(y=[y, y[:5]], truth=[y, y[4:]])
     with pytest.raises(df.InputError, match="as time="):
         level([0.0]).filter()(pd.DataFrame({"time_s": [0.0, 1.0], "y": [1.0, 2.0]}))
+
+
+def test_a_filter_with_tables_in_time_is_not_started_again_at_their_first_entry():
+    F = np.ones((600, 1, 1))
+    F[10] = 1e200  # the variance overflows here, and would again 10 rows after a fresh start
+    moments = {"Q": [[1.0]], "R": [[1.0]], "x0": [0.0], "P0": [[1.0]]}
+    system = df.System(filters={"kf": lambda: df.KalmanFilter(F=df.PerStep(F), H=[[1.0]], **moments)})
+    estimates = df.estimate(system, df.read_recording(np.ones(600), rate=1))
+    assert estimates.trusted[:10].all() and not estimates.trusted[12:].any()
