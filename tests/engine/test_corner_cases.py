@@ -59,12 +59,15 @@ def test_values_and_gradients_at_kinks():
 
 
 def test_extreme_values():
+    keeps_nan = nnf.softshrink(torch.tensor(math.nan).double()).isnan().item()  # torch 2.5 gives zero
+
+    def shrink(x):
+        return nnf.softshrink(x if keeps_nan else torch.where(x.isnan(), 0, x))
+
     def function(x):
         a, b = x
         floor = torch.div(a.clamp(-9, 9), b.clamp(-9, 9), rounding_mode="floor")
-        return joined(
-            a.hypot(b), a.clamp(max=b), a.xlogy(b), floor, x.signbit(), nnf.softshrink(x), x.argmax()
-        )
+        return joined(a.hypot(b), a.clamp(max=b), a.xlogy(b), floor, x.signbit(), shrink(x), x.argmax())
 
     points = pairs(0, -0.0, 2, -1e200, 1e-200, math.inf, math.nan)
     expected = torch.stack([function(x) for x in points])
@@ -103,7 +106,8 @@ def test_a_product_of_integers_that_outgrows_the_digits_is_nan():
 def test_statuses_of_factorizations():
     def function(x):
         A = x.diag() + x.flip(0).diag().flip(0).tril(-1)
-        return joined(linalg.cholesky_ex(A).info, linalg.inv_ex(A).info, linalg.solve_ex(A, x).info)
+        singular = linalg.inv_ex(A).info > 0, linalg.solve_ex(A, x).info > 0  # torch 2.5 names another pivot
+        return joined(linalg.cholesky_ex(A).info, *singular)
 
     points = pairs(0, 1, -1, 4)
     assert torch.equal(fused(function, points), torch.stack([function(x) for x in points]))

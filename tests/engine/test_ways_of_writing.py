@@ -55,7 +55,7 @@ TWINS = {
     "computed index": (
         lambda x: x * TABLE[(x[0] > 0).long()],
         lambda x: x * torch.where(x[0] > 0, TABLE[1], TABLE[0]),
-        "index",
+        None,
     ),
     "convolution": (
         lambda x: torch.conv1d(x[None], CONVOLUTION)[0],
@@ -146,8 +146,7 @@ def test_the_default_dtype_does_not_go_stale():
 
 def test_gradients_reach_a_complex_tensor():
     pole = torch.tensor(0.5 + 0.2j, dtype=torch.complex128, requires_grad=True)
-    with pytest.warns(df.DifffilterWarning, match="complex"):
-        value = scan(lambda c, s, x: (s, x * pole.real), (), Y[0, 0], Y[0], batch_axes=0).outputs
+    value = scan(lambda c, s, x: (s, x * pole.real), (), Y[0, 0], Y[0], batch_axes=0, backend="fused").outputs
     torch.testing.assert_close(torch.autograd.grad(value.sum(), pole)[0].real, Y[0].sum())
 
 

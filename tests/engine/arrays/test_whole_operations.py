@@ -38,7 +38,7 @@ FUNCTIONS = {
     "statuses": lambda A: (
         A
         + torch.linalg.cholesky_ex(A + 2 * EYE).info
-        - torch.linalg.inv_ex(A.detach() * (torch.arange(N) != 4)).info
+        - torch.linalg.inv_ex(A.detach() * (torch.arange(N) != 4)).info.sign()  # the pivot varies with torch
     ),
     "reductions": lambda A: (
         A.amax(0) * A.logsumexp(1, keepdim=True) + A.norm(dim=1) + A.mean(0) + A[0].cumsum(0)
