@@ -38,7 +38,7 @@ def ramp_error(filter: str, rate: float, nominal: float, noise: float, seed: int
 
 def field_errors(filter: str, count: int) -> str:
     system = df.systems.get("grid-frequency")
-    runs = system.simulate("field", count, stream="field accuracy")
+    runs = system.simulate("field", count, stream="field accuracy", events=0)
     assert runs.truth is not None
     errors, deviations, trusted = [], [], []
     for (alpha, beta), truth in zip(runs.y.mT.numpy(), runs.truth.numpy(), strict=True):

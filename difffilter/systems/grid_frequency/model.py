@@ -158,9 +158,9 @@ class Grid:
         return self._runs(self._truth(step), runs, rng, noise)
 
     @self_contained
-    def field(self, runs: int, rng: np.random.Generator, noise: float = 0.02) -> Runs:
-        """Dips, phase jumps, unbalance, harmonics, offsets and ramps, with noise of up to `noise`."""
-        return field_runs(runs, rng, self.nominal / self.rate, noise)
+    def field(self, runs: int, rng: np.random.Generator, noise: float = 0.02, events: float = 0.4) -> Runs:
+        """Dips, harmonics, ramps and noise; in the share `events`, a step, fast swing, run-up or run-down."""
+        return field_runs(runs, rng, self.nominal / self.rate, noise, events)
 
 
 def build(
@@ -176,6 +176,8 @@ def build(
         raise InputError("Expected three amplitudes and three phases.")
     grid = Grid(rate, nominal, tuple(amplitudes), tuple(phases))
     scenarios = {"random": grid.random, "paper": grid.paper, "wobble": grid.wobble, "field": grid.field}
+    # `tracker` assumes a large grid, so it is tuned without events.
+    mild = scenarios | {"field": functools.partial(grid.field, events=0.0)}
     return System(
         name="grid-frequency",
         description="Frequency of an unbalanced three-phase voltage",
@@ -193,9 +195,9 @@ def build(
         variants={
             "tracker": {
                 "adapter": TrackerAdapter,
-                "scenarios": {"field": grid.field, **scenarios},
+                "scenarios": {"field": mild["field"], **mild},
                 "metric": "mae",  # the mean square would count the largest faults and nothing else
                 "score_from": round(SETTLING_CYCLES * rate / nominal),
-            }
+            },
         },
     )

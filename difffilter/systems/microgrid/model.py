@@ -8,6 +8,7 @@ the inputs are the inverter's voltage (ud, uq), and the state is [vd, vq, id, iq
 the inverter current and the load current.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from difffilter.engine.scan import scan
 from difffilter.errors import InputError, unknown_name
 from difffilter.filters.kalman import KalmanFilter
 from difffilter.filters.linear_models import METHODS, add_disturbances, discretize
@@ -30,6 +33,15 @@ NOISE = 10.0  # volts, the standard deviation on each axis
 DURATION = 0.2  # seconds
 START_UP = 0.04  # seconds left out of the score
 LOAD_LEVELS = 1024  # a random load takes this many values, as each needs a matrix exponential
+
+
+def _circuit_step(_: Any, x: Tensor, affine: Tensor) -> tuple[Tensor, Tensor]:
+    """The circuit's exact step, x <- F x + drive, where `affine` is [F, drive]."""
+    return affine[:, :4] @ x + affine[:, 4], x
+
+
+def _step_from_table(table: Tensor, x: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
+    return _circuit_step(None, x, table[level.long()])
 
 
 @dataclass(frozen=True)
@@ -74,7 +86,7 @@ class Inverter:
     def _time(self) -> np.ndarray:
         return np.arange(sample_count(DURATION * self.rate)) / self.rate
 
-    def _truth(self, position: np.ndarray) -> np.ndarray:
+    def _truth(self, position: np.ndarray, device: torch.device) -> Tensor:
         """The state under a resistive load at `position` in its range, 0 to 1, (runs or 1, time).
 
         It starts in the steady state of the first load. Euler's method would be unstable at these steps.
@@ -85,18 +97,20 @@ class Inverter:
         loaded = A + E @ H / levels[:, None, None]
         steady = np.linalg.solve(loaded, -B @ np.array(self.voltage)[:, None])
         F = discretize(loaded, dt=1 / self.rate).F.numpy()
-        drive = steady - F @ steady
-        x, states = steady[index[:, 0]], []
-        for level in index.T:
-            states.append(x)
-            x = F[level] @ x + drive[level]
-        circuit = np.stack(states, axis=1)[..., 0]
-        return np.concatenate([circuit, circuit[..., :2] / load[..., None]], axis=-1)
+        maps = np.concatenate([F, steady - F @ steady], axis=-1)
+        tensor = functools.partial(torch.as_tensor, device=device)
+        start = tensor(steady[index[:, 0], :, 0])
+        if len(position) == 1:
+            circuit = scan(_circuit_step, (), start, tensor(maps[index]), batch_axes=1).outputs
+        else:  # a map for each step of each run would fill the memory
+            table = tensor(np.resize(maps, (1, LOAD_LEVELS + 1, 4, 5)))  # of one size, so it compiles once
+            circuit = scan(_step_from_table, table, start, tensor(index.astype(float)), batch_axes=1).outputs
+        return torch.cat([circuit, circuit[..., :2] / tensor(load)[..., None]], dim=-1)
 
     def _runs(self, position: np.ndarray, runs: int, rng: np.random.Generator, noise: float) -> Runs:
         if not 0 <= noise < math.inf:
             raise InputError(f"noise is {noise}; expected a standard deviation of 0 or more, in volts.")
-        truth = torch.as_tensor(self._truth(position), device=device_of(rng))
+        truth = self._truth(position, device_of(rng))
         steps = truth.shape[1]
         return Runs(
             y=standard_normal(rng, runs, steps, 2).mul_(noise).add_(truth[..., :2]),
