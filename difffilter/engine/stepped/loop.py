@@ -42,6 +42,9 @@ def method_for(job: Job, compiled: bool) -> Method:
 
 
 def run(job: Job, method: Method) -> tuple[Tensors, Tensors]:
+    if torch.is_inference_mode_enabled() and torch.__version__ < "2.13":
+        with torch.inference_mode(False), torch.no_grad():  # an older torch gives wrong Jacobians in it
+            return run(job, method)
     state, outputs = _loop(job, method)
     results = [*state, *outputs]
     if not any(t.requires_grad for t in results) or not has_values(state[0]):
