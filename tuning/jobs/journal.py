@@ -102,6 +102,7 @@ class Journal:
     def _record(self, key: str, answer: Any) -> Any:
         answer = plain(answer)
         if self._path is not None:
+            self._answers[key] = answer
             with self._path.open("a", encoding="utf-8", newline="") as file:
                 file.write(_line([key, answer]))
                 file.flush()
