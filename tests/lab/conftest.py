@@ -2,9 +2,11 @@ import shlex
 import sys
 import warnings
 
+import numpy as np
 import pytest
 
 from tuning.cli import main
+from tuning.reports import picture
 
 
 @pytest.fixture
@@ -21,3 +23,10 @@ def command(tmp_path, monkeypatch, capsys):
         return end.value.code if fails else capsys.readouterr().out
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def blank_pictures(request, monkeypatch):
+    """Turning a report's plots into pixels takes seconds, so only the tests of reports do it."""
+    if request.path.parent.name != "reports":
+        monkeypatch.setattr(picture, "_pixels", lambda figure: np.zeros((2, 2, 3), np.uint8))
