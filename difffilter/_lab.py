@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from difffilter._files import write_text as write_text
     from difffilter._lazy import lazy_attributes as lazy_attributes
     from difffilter._torch_private import DispatchMode as DispatchMode
+    from difffilter._torch_private import attribute_stores as attribute_stores
     from difffilter.engine.machine import machine_report as machine_report
     from difffilter.errors import unknown_name as unknown_name
     from difffilter.estimation import Prepared as Prepared
@@ -112,6 +113,7 @@ _HOMES = {
     "require_agreement": "filters.checking",
     "status_of": "filters.result",
     "DispatchMode": "_torch_private",
+    "attribute_stores": "_torch_private",
     "machine_report": "engine.machine",
 }
 

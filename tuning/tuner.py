@@ -23,7 +23,7 @@ from tuning.methods.fitting import Fitting
 from tuning.methods.method import Method
 from tuning.objective.losses import LossLike, made_consistent
 from tuning.objective.problem import Problem
-from tuning.reports.tuned import Tuned
+from tuning.reports.tuned import Tuned, tuned_from
 from tuning.reports.tuning_files import write_tuning
 
 
@@ -127,7 +127,7 @@ def _reported(
     found = assess(tested, test, moved, settings, held_out=held_out, refit=outcome.job)
     found.warnings[:0] = outcome.warnings
     front = [measured for measured, _ in outcome.front]
-    result = Tuned.of(found, study=outcome.study, front=front, folder=path)
+    result = tuned_from(found, study=outcome.study, front=front, folder=path)
     if path:
         write_tuning(path, result, tested, test, outcome.front, record, outcome.job)
     return result

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from difffilter import InputError, Runs
-from difffilter._lab import option, unknown_name
+from difffilter._lab import attribute_stores, option, unknown_name
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -88,10 +88,10 @@ class Converted:
         if hardware.dtype is None:
             module.to(hardware.device)
             return
-        stores: list[dict] = [own for part in module.modules() for own in (part._parameters, part._buffers)]
+        stores: list[dict] = [own for part in module.modules() for own in attribute_stores(part)]
         for store in stores:
             for name, tensor in store.items():
-                if tensor is not None:
+                if isinstance(tensor, Tensor):
                     dtype = hardware.dtype if tensor.is_floating_point() else tensor.dtype
                     self._swaps.append((store, name, tensor.detach().to(dtype).to(hardware.device)))
 

@@ -10,11 +10,11 @@ from tuning.evidence.tuned import Findings
 class Tuned(Findings):
     """What `tune` returns. Print it for the verdict. Every figure is from runs that tuning never saw."""
 
-    @classmethod
-    def of(cls, findings: Findings, **further: Any) -> "Tuned":
-        return cls(**(vars(findings) | further))
-
     def _repr_html_(self) -> str:
         from tuning.reports.page import findings_of  # loads Matplotlib
 
         return findings_of(self, self._traces)
+
+
+def tuned_from(findings: Findings, **further: Any) -> Tuned:
+    return Tuned(**(vars(findings) | further))
