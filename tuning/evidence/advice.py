@@ -1,7 +1,7 @@
 """What to do with a tuned filter: use it, use its estimates alone, or do not use it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from tuning.data.sources import in_words
@@ -10,7 +10,8 @@ from tuning.evidence.innovations import Innovations
 from tuning.evidence.words import listed, rounded
 from tuning.objective.consistency import TOLERANCE
 
-FAR_WORSE, FAR_WORSE_NATS = 3.0, 2.0  # times the error, or more nats a sample
+FAR_WORSE = 3.0  # times the error
+FAR_WORSE_BY = {"nll": 2.0, "nis": math.log(FAR_WORSE) ** 2}  # these losses may be near zero, so no ratios
 HARMLESS = 0.01  # a rise by this share of an error, or by these nats a sample
 LOST_BIAS, LOST_CORRELATION = 1.0, 0.9  # of innovations: the filter does not follow its measurements
 OPTION = "--consistent (consistent=True)"
@@ -47,16 +48,8 @@ class Judge:
         if reason := self._covariance_unusable():
             limit = f" Use neither on {scenarios}." if not_on else ""
             return Advice("estimates", f"Use the estimates, but not the covariance.{limit}", reason, not_on)
-        tuned = next(iter(self.tuned_on.values())).tuned
-        figures = listed(
-            [f"{name} is {rounded(check.ratio.value)}" for name, check in _checks(tuned).items()]
-        )
-        reason = f"Its covariance is close enough to its errors: {figures}, where 1 is ideal."
-        if not tuned.nees:
-            reason = (
-                f"Its covariance fits the innovations: {figures}, where 1 is ideal. No truth confirms it."
-            )
-        return Advice("all", f"Use it, but not on {scenarios}." if not_on else "Use it.", reason, not_on)
+        headline = f"Use it, but not on {scenarios}." if not_on else "Use it."
+        return Advice("all", headline, self._covariance_usable(), not_on)
 
     def far_worse(self) -> dict[str, str]:
         """A sentence for each other scenario that is far worse than the worst that was tuned on."""
@@ -70,15 +63,15 @@ class Judge:
             )
             if other.diverged and not any(each.diverged for each in own):
                 sentences[name] = f"On {where}, {other.diverged} of {other.runs} runs diverge."
-            elif key == "loss" and self.loss == "nll":
-                if value > usual + FAR_WORSE_NATS:
+            elif key == "loss" and self.loss in FAR_WORSE_BY:
+                if value > usual + FAR_WORSE_BY[self.loss]:
                     sentences[name] = f"On {where} it is far worse: {figure}."
             elif value > FAR_WORSE * usual > 0:
                 sentences[name] = f"On {where} it is {rounded(value / usual)} times worse: {figure}."
         return sentences
 
     def consistency_warnings(self) -> list[str]:
-        warnings = []
+        warnings: list[str] = []
         for name, comparison in self.tuned_on.items():
             checks, where = _checks(comparison.tuned), f" on {in_words(name)}" * (len(self.tuned_on) > 1)
             for too_large, kind, verb in ((True, "overconfident", "under"), (False, "too cautious", "over")):
@@ -92,25 +85,40 @@ class Judge:
                     a_little = "a little " * all(honest(key, check) for key, check in off.items())
                     warnings.append(
                         f"The tuned filter is {a_little}{kind}{where}: {_ratios(off)} what it should be, "
-                        f"so its covariance {verb}states its errors. {self._remedy(off)}"
+                        f"so its covariance {verb}states its errors. {self._remedy(off, warnings)}"
                     )
         return warnings
 
-    def _remedy(self, off: Mapping[str, Consistency]) -> str:
+    def _remedy(self, off: Mapping[str, Consistency], earlier: Sequence[str]) -> str:
         if not self.consistent:
             return f"If you rely on the covariance, tune with {OPTION}."
         if all(honest(name, check) for name, check in off.items()):
             allowed = [f"{name} within a factor of {TOLERANCE[name.lower()]:g}" for name in off]
             return f"That is within what {OPTION} allows: {listed(allowed)}."
-        return (
-            f"Even {OPTION} found no consistent filter: free more of Q and R, widen their bounds, or mend "
-            "the model. Without that option, the estimates may be better."
+        apart = "tune the scenarios one by one, " * (len(self.tuned_on) > 1)
+        remedy = (
+            f"Even {OPTION} found no consistent filter: {apart}free more of Q and R, widen their bounds, or "
+            "mend the model. Without that option, the estimates may be better."
         )
+        return f"{OPTION} did not cure that either." if any(remedy in each for each in earlier) else remedy
+
+    def _all_checks(self) -> list[tuple[str, Consistency]]:
+        """Of every scenario that was tuned on. A dict of them keeps the one that is furthest from 1."""
+        checks = [pair for each in self.tuned_on.values() for pair in _checks(each.tuned).items()]
+        return sorted(checks, key=lambda pair: (pair[0], abs(math.log(pair[1].ratio.value or math.ulp(0)))))
 
     def _dishonest(self) -> dict[str, Consistency]:
-        checks = [pair for each in self.tuned_on.values() for pair in _checks(each.tuned).items()]
-        checks.sort(key=lambda pair: abs(math.log(pair[1].ratio.value or math.ulp(0))))  # the worst stays
-        return dict(sorted({name: check for name, check in checks if not honest(name, check)}.items()))
+        return {name: check for name, check in self._all_checks() if not honest(name, check)}
+
+    def _covariance_usable(self) -> str:
+        worst = dict(self._all_checks())
+        figures = listed([f"{name} is {rounded(check.ratio.value)}" for name, check in worst.items()])
+        figures += " at worst" * (len(self.tuned_on) > 1) + ", where 1 is ideal."
+        if not all(_tolerable(name, check) for name, check in worst.items()):
+            return f"The unseen data are too few to confirm or refute its covariance: {figures}"
+        if "NEES" in worst:
+            return f"Its covariance is close enough to its errors: {figures}"
+        return f"Its covariance fits the innovations: {figures} No truth confirms it."
 
     def _unusable(self) -> str | None:
         for name, comparison in self.tuned_on.items():
@@ -121,6 +129,11 @@ class Judge:
                 return "No held-out sample could be scored, so nothing speaks for it."
         paid_for_honesty = self.consistent and not self._dishonest()
         if not (self.refitted or paid_for_honesty) and all(map(self._harmed, self.tuned_on.values())):
+            if self.consistent:
+                return (
+                    "No consistent filter was found for this model, and the search for one left it worse "
+                    f"than the starting values. Keep those, or tune without {OPTION}."
+                )
             return "On unseen data it is worse than the starting values, so keep those."
         for channel in self._witnesses().channels:
             slow = channel.autocorrelation and channel.autocorrelation[0] > LOST_CORRELATION
@@ -140,7 +153,7 @@ class Judge:
             return "This filter has no noise model, so it gives no covariance that could be checked."
         if off := self._dishonest():
             found = "No consistent filter was found for this model: " * self.consistent
-            return f"{found}{_ratios(off)} what it should be."
+            return f"{found}{_ratios(off)} what it should be{', at worst' * (len(self.tuned_on) > 1)}."
         if not self._witnesses().passed:
             return "Its innovations show that the model is wrong, so the covariance may be wrong too."
         return None
@@ -155,7 +168,12 @@ def honest(name: str, check: Consistency) -> bool:
     """Within the tolerance, or on too few samples to be clearly outside it."""
     most, ratio = TOLERANCE[name.lower()], check.ratio
     unclear = check.verdict == "consistent" and ratio.low <= most and ratio.high >= 1 / most
-    return unclear or 1 / most <= ratio.value <= most
+    return unclear or _tolerable(name, check)
+
+
+def _tolerable(name: str, check: Consistency) -> bool:
+    most = TOLERANCE[name.lower()]
+    return 1 / most <= check.ratio.value <= most
 
 
 def _checks(evaluation: Evaluation) -> dict[str, Consistency]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from difffilter import Filter, InputError, Runs
 from difffilter._lab import Outputs, Sample
 from tuning.evidence.series import series_of
-from tuning.evidence.words import listed
+from tuning.evidence.words import listed, rounded
 from tuning.objective.intervals import TAIL, Interval
 
 FALSE_ALARMS = 0.05  # of a right model, over all the tests of all the channels
@@ -20,7 +20,9 @@ MOST_LAGS = 20
 FEWEST_SAMPLES = 20
 # With very many samples, a harmless mismatch would be significant. A fault must also be this large.
 LEAST_BIAS, LEAST_CORRELATION, LEAST_KURTOSIS = 0.02, 0.03, 3.1
-BIASED, CORRELATED, HEAVY_TAILS = "biased", "correlated", "heavy tails"
+LEAST_FACTOR = 2.0  # of the variance, either way
+RARELY = 1e-4  # the level of the variance's test, which so adds next to nothing to the false alarms
+BIASED, CORRELATED, HEAVY_TAILS, WRONG_SIZE = FAULTS = "biased", "correlated", "heavy tails", "wrong size"
 QUANTILES = 41
 
 
@@ -37,13 +39,14 @@ class Channel:
     whiteness_p: float
     kurtosis: float  # 3 for a Gaussian
     tails_p: float | None  # None for a mixture of modes, which expects heavy tails
+    variance: float  # over that which the filter expects
     quantiles: tuple[tuple[float, float], ...]  # a Gaussian's, and theirs
-    faults: tuple[str, ...]  # of "biased", "correlated" and "heavy tails"
+    faults: tuple[str, ...]  # of "biased", "correlated", "heavy tails" and "wrong size"
 
 
 @dataclass(frozen=True, repr=False)
 class Innovations:
-    """Tests of bias, whiteness and tails. A right model passes them all 95 times in 100, or more."""
+    """Tests of bias, whiteness, tails and size. A right model passes them all 95 times in 100, or more."""
 
     channels: tuple[Channel, ...]  # those with at least 20 measured samples
 
@@ -54,7 +57,7 @@ class Innovations:
     @property
     def advice(self) -> str:
         """One sentence, on the fault that most likely causes the others."""
-        having = {f: [c for c in self.channels if f in c.faults] for f in (BIASED, CORRELATED, HEAVY_TAILS)}
+        having = {f: [c for c in self.channels if f in c.faults] for f in FAULTS}
 
         def of(fault: str) -> str:
             return f"The innovations of {listed([channel.name for channel in having[fault]])}"
@@ -76,6 +79,12 @@ class Innovations:
                 f"{of(CORRELATED)} are correlated in time: if fitting Q and R by the loss nll does not cure "
                 "that, add a state for the dynamics that the model lacks, or for coloured noise."
             )
+        if having[WRONG_SIZE]:
+            sizes = listed([f"{rounded(channel.variance)} times" for channel in having[WRONG_SIZE]])
+            return (
+                f"{of(WRONG_SIZE)} have {sizes} the variance that the filter expects: fit Q and R by the "
+                "loss nll, with an entry of R for each channel."
+            )
         return "The innovations show no bias, correlation or heavy tails."
 
     def __repr__(self) -> str:
@@ -83,7 +92,7 @@ class Innovations:
 
 
 def check_innovations(filter: Filter, runs: Runs, *, skip: int = 0) -> Innovations:
-    """Test a filter's model against measurements alone: each channel's bias, whiteness and tails.
+    """Test a filter's model against measurements alone: each channel's bias, whiteness, tails and size.
 
     The first `skip` samples of each run are left out, for a filter that starts far from the truth.
     """
@@ -100,7 +109,10 @@ def check_innovations(filter: Filter, runs: Runs, *, skip: int = 0) -> Innovatio
         raise InputError(f"{int(failed.sum())} of {len(runs)} runs diverge. Mend that, or leave them out.")
     found = innovations_of(series, torch.arange(runs.y.shape[1])[:, None] >= skip)
     if found is None:
-        raise InputError(f"No channel has the {FEWEST_SAMPLES} measured samples that the tests need.")
+        raise InputError(
+            f"No channel has the {FEWEST_SAMPLES} measured samples that the tests need, with innovations "
+            "that vary."
+        )
     return found
 
 
@@ -138,7 +150,9 @@ def _channel(name: str, values: np.ndarray, level: float, mixture: bool) -> Chan
     """`values` is (runs, time). Gaps are closed up, as a right model's innovations are white in any case."""
     measured = np.isfinite(values)
     run, z = measured.nonzero()[0], values[measured]
-    z = z / np.abs(z).max()
+    largest = float(np.abs(z).max())
+    z = z / largest  # so that no power overflows
+    size = float(z.var(ddof=1)) * largest * largest
     n, bias, z = len(z), float(z.mean() / z.std(ddof=1)), (z - z.mean()) / z.std()
 
     correlation, variance = _autocorrelation(z, run)
@@ -150,11 +164,14 @@ def _channel(name: str, values: np.ndarray, level: float, mixture: bool) -> Chan
     half = float(special.stdtrit(n - 1, 1 - TAIL)) * error
     kurtosis = float((z**4).mean())
     tails_p = None if mixture else _tails_p(kurtosis, n)
+    below = float(special.chdtr(n - 1, (n - 1) * size))
+    size_p = 1.0 if mixture else 2 * min(below, 1 - below)
 
     faults = {
         BIASED: bias_p < level and abs(bias) > LEAST_BIAS,
         CORRELATED: whiteness_p < level and np.abs(correlation).max() > LEAST_CORRELATION,
         HEAVY_TAILS: tails_p is not None and tails_p < level and kurtosis > LEAST_KURTOSIS,
+        WRONG_SIZE: size_p < RARELY and not 1 / LEAST_FACTOR <= size <= LEAST_FACTOR,
     }
     gaussian = special.ndtri(1 - 1 / (n + 1)) * np.linspace(-1, 1, QUANTILES)
     theirs = np.quantile(z, special.ndtr(gaussian), method="weibull") + bias
@@ -168,6 +185,7 @@ def _channel(name: str, values: np.ndarray, level: float, mixture: bool) -> Chan
         whiteness_p=whiteness_p,
         kurtosis=kurtosis,
         tails_p=tails_p,
+        variance=size,
         quantiles=tuple(zip(gaussian.tolist(), theirs.tolist(), strict=True)),
         faults=tuple(fault for fault, found in faults.items() if found),
     )

@@ -13,7 +13,7 @@ from tuning.data.sources import Part, in_words
 from tuning.evidence import trust
 from tuning.evidence.advice import Advice, Judge
 from tuning.evidence.evaluation import Comparison, Evaluation
-from tuning.evidence.innovations import Innovations
+from tuning.evidence.innovations import WRONG_SIZE, Innovations
 from tuning.evidence.traces import Traces, traces_of
 from tuning.evidence.trust import Value
 from tuning.evidence.uncertainty import Combination, uncertainty_of
@@ -146,10 +146,23 @@ class Findings:
             f"The paired change, with its 95 % interval, is {change}."
         )
 
+    def _innovations_in_words(self) -> str:
+        assert self.innovations
+        first, *others = self._judge().tuned_on
+        if not others:
+            return self.innovations.advice
+        caveat = " A compromise between scenarios or options can be the cause." * (
+            not self.innovations.passed
+        )
+        return f"{self.innovations.advice} They were tested on {in_words(first)} alone.{caveat}"
+
     def __repr__(self) -> str:
         notes = [combination.sentence for combination in self.combinations]
-        if self.innovations and not self.innovations.passed:
-            notes.append(self.innovations.advice)
+        faults = {f for each in (self.innovations.channels if self.innovations else ()) for f in each.faults}
+        if self.tuned.nis and self.tuned.nis.verdict != "consistent":
+            faults.discard(WRONG_SIZE)  # a warning says so already
+        if self.innovations and faults:
+            notes.append(self._innovations_in_words())
         warnings = [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([str(self.advice), self.verdict, *warnings, *(f"Note: {note}" for note in notes)])
 

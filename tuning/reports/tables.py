@@ -25,10 +25,16 @@ def _compared(before: Interval, after: Interval, change: Interval) -> list[str]:
     return [number(before.value), number(after.value), str(change)]
 
 
+def _on(result: Findings, scenario: str = "") -> str:
+    """Names a scenario, by default the first, if several were tuned on."""
+    names = list(result._judge().tuned_on)
+    return f" on {scenario or names[0]}" * (len(names) > 1)
+
+
 def quantity_table(result: Findings) -> Table:
     """Empty without truth."""
     before, after, bound = result.baseline.errors, result.tuned.errors, result.bound
-    rows = [[result.settings["metric"].upper(), *COMPARED]]
+    rows = [[result.settings["metric"].upper() + _on(result), *COMPARED]]
     if bound:
         rows[0].append("Cramér-Rao bound")
     for name, change in result.comparison.error_changes.items():
@@ -91,12 +97,13 @@ def innovation_table(result: Findings) -> Table:
             if channel.autocorrelation
             else "none",
             tested(f"{channel.kurtosis:.3g}", channel.tails_p),
+            f"{channel.variance:.3g}",
             str(channel.samples),
         ]
         for channel in (result.innovations.channels if result.innovations else ())
     ]
-    heading = ["innovations", "tests", "bias", "largest autocorrelation", "kurtosis", "samples"]
-    return [heading, *rows] if rows else []
+    heading = ["tests", "bias", "largest autocorrelation", "kurtosis", "variance", "samples"]
+    return [["innovations" + _on(result), *heading], *rows] if rows else []
 
 
 def sweep_table(result: SweepTable) -> Table:
@@ -116,10 +123,10 @@ def consistency_table(result: Findings) -> Table:
     def judged(check: Consistency | None) -> str:
         return f"{check.ratio.value:.3g}, {check.verdict}" if check else "none"
 
-    before, after = result.baseline, result.tuned
     rows = [
-        [name, judged(old), judged(new), f"{new.band[0]:.3f} to {new.band[1]:.3f}"]
-        for name, old, new in (("NEES", before.nees, after.nees), ("NIS", before.nis, after.nis))
+        [name + _on(result, scenario), judged(old), judged(new), f"{new.band[0]:.3f} to {new.band[1]:.3f}"]
+        for scenario, c in result._judge().tuned_on.items()
+        for name, old, new in (("NEES", c.baseline.nees, c.tuned.nees), ("NIS", c.baseline.nis, c.tuned.nis))
         if new
     ]
     return (

@@ -11,6 +11,7 @@ import torch
 import difffilter as df
 import tuning
 from tests.lab import cart
+from tuning.reports.page import findings_of
 
 CALM = dataclasses.replace(cart.system, scenarios={"calm": cart.simulate})
 
@@ -89,3 +90,12 @@ def test_without_truth_a_wrong_model_shows_in_the_advice():
     result = tuning.tune(cart.tunable, data=df.Runs(y=y), starts=1)
     assert result.advice.use == "estimates" and "innovations of y2 have heavy tails" in str(result)
     assert [channel.samples for channel in result.innovations.channels] == [3000, 3000]
+
+
+def test_the_report_of_several_scenarios_says_whose_figures_it_shows():
+    loud = {"calm": cart.simulate, "loud": functools.partial(cart.simulate, noise=10.0)}
+    system = dataclasses.replace(CALM, scenarios=loud)
+    result = tuning.tune(system, scenario="calm,loud", steps=1, starts=1)
+    page, nis = findings_of(result, traces=None), result.scenarios["loud"].tuned.nis
+    assert re.search(rf"<td>NIS on loud</td><td>[^<]*</td><td>{nis.ratio.value:.3g}, {nis.verdict}<", page)
+    assert "RMSE on calm" in page and "innovations on calm" in page and "show the first scenario" in page

@@ -104,3 +104,18 @@ def test_outliers_that_a_gate_rejects_and_the_tails_of_a_mixture_are_no_fault():
 def test_what_cannot_be_tested_is_refused(flt, steps, message):
     with pytest.raises(df.InputError, match=message):
         tuning.check_innovations(flt(), cart.simulate(1, np.random.default_rng(0), steps=steps))
+
+
+@pytest.mark.parametrize("factor", [0.01, 100])
+def test_the_right_gain_with_a_covariance_of_the_wrong_size_does_not_pass(factor):
+    rng = np.random.default_rng(6)
+    runs = df.Runs(y=level(rng, 1, 400) + rng.normal(size=(1, 400, 1)))
+    right, wrong = (tuning.check_innovations(level_filter(k * Q, k * R), runs) for k in (1, factor))
+    assert right.passed and wrong.channels[0].faults == ("wrong size",)
+    assert wrong.channels[0].variance == pytest.approx(1 / factor, rel=0.2)
+    assert "times the variance that the filter expects" in wrong.advice
+
+
+def test_a_channel_that_is_too_wide_does_not_make_up_for_one_that_is_too_narrow():
+    z = torch.from_numpy(np.random.default_rng(7).normal(size=(1, 400, 2)) * np.sqrt([0.1, 1.9]))
+    assert innovations_of({"z": z}, torch.tensor(True)).channels[0].faults == ("wrong size",)
