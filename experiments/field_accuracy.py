@@ -13,7 +13,7 @@ import numpy as np
 import difffilter as df
 
 SHIFTS = np.radians([0, -120, 120])
-FILTERS = ("tracker", "imm", "ekf")
+FILTERS = ("event-tracker", "tracker", "imm", "ekf")
 
 
 def voltages(
@@ -36,22 +36,25 @@ def ramp_error(filter: str, rate: float, nominal: float, noise: float, seed: int
     return np.abs(estimates.values["frequency"] - np.interp(estimates.time, time, frequency)).max()
 
 
-def field_errors(filter: str, count: int) -> str:
+def field_errors(filter: str, count: int, events: float) -> str:
     system = df.systems.get("grid-frequency")
-    runs = system.simulate("field", count, stream="field accuracy", events=0)
+    runs = system.simulate("field", count, stream="field accuracy", events=events)
     assert runs.truth is not None
     errors, deviations, trusted = [], [], []
     for (alpha, beta), truth in zip(runs.y.mT.numpy(), runs.truth.numpy(), strict=True):
+        alpha, beta, truth = (series[np.isfinite(truth[:, 4])] for series in (alpha, beta, truth))
         phases = [alpha] if np.isnan(beta[0]) else [alpha * np.cos(s) - beta * np.sin(s) for s in SHIFTS]
         recording = df.read_recording(np.column_stack(phases), rate=system.rate)
         estimates = df.estimate(system, recording, range(1, len(phases) + 1), filter=filter)
         errors.append(np.abs(estimates.values["frequency"] - truth[:, 4] * system.rate / (2 * np.pi)))
         deviations.append(estimates.std["frequency"])
         trusted.append(estimates.trusted)
-    error, std = (np.array(series)[np.array(trusted)] for series in (errors, deviations))
+    trusted = np.concatenate(trusted)
+    error, std = (np.concatenate(series)[trusted] for series in (errors, deviations))
     return (
         f"{np.mean(trusted):.1%} of rows trusted; of those, mean error {1000 * error.mean():.1f} mHz, "
-        f"99 % under {1000 * np.quantile(error, 0.99):.0f} mHz, {np.mean(error < 2 * std):.1%} within 2 std"
+        f"99 % under {1000 * np.quantile(error, 0.99):.0f} mHz, {np.mean(error < 2 * std):.1%} within 2 std, "
+        f"{np.mean((error < 3 * std) | (error < 0.01)):.2%} within 3 std or 10 mHz"
     )
 
 
@@ -75,7 +78,9 @@ def main() -> None:
     write_fault(arguments.out / "fault.csv")
     seeds = range(max(1, arguments.runs // 16))
     for filter in FILTERS:
-        print(f"{filter}\n  field: {field_errors(filter, arguments.runs)}")
+        print(filter)
+        for events in (0, 1):
+            print(f"  field, events={events}: {field_errors(filter, arguments.runs, events)}")
         for rate, nominal, noise in (
             (1200, 60, 0.002),
             (1200, 60, 0.02),

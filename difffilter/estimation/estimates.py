@@ -84,8 +84,8 @@ def estimate(
         channels: as for `Recording.select`. Needed only where the recording leaves a choice.
         inputs: the channels that are u. Without it, they are the last of `channels`.
         truth: the channels that hold the true values of the first states. The notes then give the errors.
-        filter: by default the first that has field values ("tracker" for grid-frequency), or else the
-            system's first.
+        filter: by default the first that has field values ("event-tracker" for grid-frequency), or else
+            the system's first.
         params: a params.json from tuning. By default grid-frequency has values tuned on its `field`
             scenario, and the other systems have their baseline values.
         nominal: the nominal frequency in Hz. By default it is found in the waveform.

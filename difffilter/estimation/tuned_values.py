@@ -32,7 +32,7 @@ def tuned_values(system: System, name: str | None, params: str | os.PathLike[str
     if params is not None:
         return _from_file(system, name, Path(params), f"values in {os.fspath(params)}")
     field_values = adapter_class(system, name).field_values
-    name = name or next(iter(field_values or system.filters))
+    name = name or next(each for each in (*field_values, *system.filters) if each in system.filters)
     if name in field_values:
         return _from_file(system, name, Path(field_values[name]), "field values")
     return TunedValues(None, name, system.filter(name), "baseline values")

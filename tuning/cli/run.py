@@ -31,7 +31,8 @@ def run(
         Path | None, option("--out", "FILE", "The CSV file, with a PNG beside it; by default in results/.")
     ] = None,
     filter: Annotated[
-        str | None, option("--filter", "NAME", "By default the system's first; tracker for grid-frequency.")
+        str | None,
+        option("--filter", "NAME", "By default the system's first; event-tracker for grid-frequency."),
     ] = None,
     nominal: Annotated[
         float | None, option("--nominal", "HZ", "Nominal frequency; by default from the waveform.")

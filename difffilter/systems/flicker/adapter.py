@@ -15,6 +15,7 @@ from difffilter.modelling.system import Quantity
 from difffilter.recordings.recording import Recording
 from difffilter.systems.built_in import BuiltInAdapter
 from difffilter.systems.mains.adapter import WaveformAdapter
+from difffilter.systems.mains.carrier import carrier_frequency
 from difffilter.systems.mains.channels import to_volts
 from difffilter.systems.mains.signals import PerUnit, carrier, magnitude, noted_base
 
@@ -58,7 +59,6 @@ class _FlickerAdapter(BuiltInAdapter):
         self, time: np.ndarray, values: dict[str, np.ndarray], std: dict[str, np.ndarray], flags: np.ndarray
     ) -> str | None:
         doubt = super().finish(time, values, std, flags)
-        std.pop("frequency", None)  # the carrier's comes from the loop, which has no covariance
         if np.mean(flags == "unlocked") > 0.5:
             return (
                 "The filter found no steady flicker to follow, so it cannot tell flicker from level. "
@@ -105,7 +105,9 @@ class VoltageAdapter(_FlickerAdapter, WaveformAdapter):
     def per_unit(self, volts: np.ndarray, peak: float | None) -> PerUnit:
         if peak is None and self.recording.units == ["pu"]:
             peak = 1.0
-        return carrier(volts, self.cycle, peak, self.notes)
+        scaled = carrier(volts, self.cycle, peak, self.notes)
+        self._voltage = scaled.y[:, 0]
+        return scaled
 
     def readings(self, states: int) -> tuple[Callable[[Tensor], Tensor], list[Quantity]]:
         return partial(_readings, filter=self.filter), _quantities({**_UNITS, "frequency": "Hz"})
@@ -114,6 +116,17 @@ class VoltageAdapter(_FlickerAdapter, WaveformAdapter):
         """A recording begins at any phase, and the loop's search for it would throw the EKF off for good."""
         waiting = torch.tensor(LOCK_TIME * self.rate, dtype=torch.float64)
         return {**flt.initial_state(), "waiting": waiting}
+
+    def finish(
+        self, time: np.ndarray, values: dict[str, np.ndarray], std: dict[str, np.ndarray], flags: np.ndarray
+    ) -> str | None:
+        """The loop's own frequency swings with every change of the voltage's size, and has no variance."""
+        doubt = super().finish(time, values, std, flags)
+        steps, running = np.searchsorted(self._time, time), np.isfinite(values["frequency"])
+        for column, series in zip((values, std), carrier_frequency(self._voltage, self.cycle), strict=True):
+            column["frequency"] = np.where(running, self.mains * series[steps], np.nan)
+        flags[np.isnan(std["frequency"]) & (flags == "ok")] = "unlocked"
+        return doubt
 
 
 class LoopAdapter(VoltageAdapter):

@@ -18,6 +18,8 @@ from difffilter.modelling.system import Quantity
 from difffilter.recordings.recording import Recording
 from difffilter.systems.built_in import divided_down
 from difffilter.systems.grid_frequency import lock
+from difffilter.systems.grid_frequency.event_tracker import EventTracker
+from difffilter.systems.grid_frequency.tracker import Tracker
 from difffilter.systems.mains.adapter import NO_VOLTAGE, WaveformAdapter
 from difffilter.systems.mains.channels import in_volts
 from difffilter.systems.mains.signals import PerUnit, alpha_beta, magnitude
@@ -32,9 +34,10 @@ class GridAdapter(WaveformAdapter):
     """For the five-state filters, `imm` and `ekf`."""
 
     field_values: ClassVar[Mapping[str, Path]] = {
-        name: FIELD_VALUES / f"{name}.json" for name in ("tracker", "imm", "ekf")
+        name: FIELD_VALUES / f"{name}.json" for name in ("event-tracker", "tracker", "imm", "ekf")
     }
     has_rocof = False
+    orders = Tracker.orders  # of the harmonics in the fit that starts the filter
 
     _patience = _LOST_CYCLES
     _started: slice | None = None  # the steps that the filter last set out on
@@ -92,7 +95,7 @@ class GridAdapter(WaveformAdapter):
             # The filter was lost. If starting again does not help, try it less and less often.
             soon = steps.start - self._started.start < 2 * self._patience * self.cycle
             self._patience = 2 * self._patience if soon else _LOST_CYCLES
-        fit = lock.acquire(y[steps], self.cycle)
+        fit = lock.acquire(y[steps], self.cycle, self.orders)
         if fit is None:
             self._started = None
             return round(lock.SEARCHED_CYCLES * self.cycle / 2)
@@ -103,10 +106,13 @@ class GridAdapter(WaveformAdapter):
         """Of the frequency in a locked step. Values tuned for jumps are never as precise as the tolerance."""
         return max(lock.tolerated_variance(self.cycle), 9 * float(np.median(variances)))
 
+    def slipping(self, y: np.ndarray, states: np.ndarray, variances: np.ndarray) -> lock.Agreement:
+        return lock.agreement(y, states, self.cycle)
+
     def check(
         self, y: np.ndarray, states: np.ndarray, variances: np.ndarray
     ) -> tuple[np.ndarray, int | None]:
-        unlocked, lost = lock.agreement(y, states, self.cycle)
+        unlocked, lost = self.slipping(y, states, variances[:, 0])
         unlocked = unlocked | (variances[:, 0] > self.largest_variance(variances[:, 0]))
         for first, last in stretches(lost):
             if last - first > self._patience * self.cycle:
@@ -150,6 +156,37 @@ class TrackerAdapter(GridAdapter):
 
     def largest_variance(self, variances: np.ndarray) -> float:
         return lock.tolerated_variance(self.cycle)
+
+
+class EventAdapter(TrackerAdapter):
+    """For `event-tracker`, whose records may hold only a few cycles before their event."""
+
+    orders = EventTracker.orders
+
+    def slipping(self, y: np.ndarray, states: np.ndarray, variances: np.ndarray) -> lock.Agreement:
+        lost = super().slipping(y, states, variances).lost
+        return lock.Agreement(lock.slipping(y, states, variances, self.cycle), lost)
+
+    def finish(
+        self, time: np.ndarray, values: dict[str, np.ndarray], std: dict[str, np.ndarray], flags: np.ndarray
+    ) -> str | None:
+        """The filter learns of a swing only after it has lagged it, and meanwhile its variance is too small.
+
+        So half of the largest revision that the next trusted cycles bring is added to the deviation.
+        """
+        doubt = super().finish(time, values, std, flags)
+        frequency, rocof, trusted = values["frequency"], values["rocof"], flags == "ok"
+        for start, stop in stretches(self._collapsing[np.searchsorted(self._time, time)]):
+            # What is left of a collapsing voltage is no guide to the frequency.
+            frequency[start:stop], std["frequency"][start:stop] = frequency[start], 0.1 * self.mains
+        revision = np.zeros(len(time))
+        for ahead in (round(cycles * self.cycle) for cycles in (1, 2, 3, 5)):
+            now, later = slice(None, -ahead), slice(ahead, None)
+            in_hindsight = frequency[later] - rocof[later] * (time[later] - time[now])
+            change = np.where(trusted[now] & trusted[later], np.abs(in_hindsight - frequency[now]), 0)
+            revision[now] = np.maximum(revision[now], change)
+        std["frequency"] = np.hypot(std["frequency"], revision / 2)
+        return doubt
 
 
 def _readings(x: Tensor, rocof: bool, single: bool) -> Tensor:

@@ -22,7 +22,8 @@ from difffilter.modelling.drawing import device_of, sample_count, self_contained
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive, Stochastic
-from difffilter.systems.grid_frequency.adapter import GridAdapter, TrackerAdapter
+from difffilter.systems.grid_frequency.adapter import EventAdapter, GridAdapter, TrackerAdapter
+from difffilter.systems.grid_frequency.event_tracker import EventTracker
 from difffilter.systems.grid_frequency.field_scenario import SETTLING_CYCLES, field_runs
 from difffilter.systems.grid_frequency.phasors import turn, unit_phasor
 from difffilter.systems.grid_frequency.tracker import Tracker
@@ -89,6 +90,9 @@ class Grid:
 
     def tracker(self) -> Tracker:
         return Tracker(self.rate, self.nominal)
+
+    def event_tracker(self) -> EventTracker:
+        return EventTracker(self.rate, self.nominal)
 
     def _time(self) -> np.ndarray:
         return np.arange(sample_count(self.rate)) / self.rate
@@ -178,10 +182,19 @@ def build(
     scenarios = {"random": grid.random, "paper": grid.paper, "wobble": grid.wobble, "field": grid.field}
     # `tracker` assumes a large grid, so it is tuned without events.
     mild = scenarios | {"field": functools.partial(grid.field, events=0.0)}
+    tracking = {
+        "metric": "mae",  # the mean square would count the largest faults and nothing else
+        "score_from": round(SETTLING_CYCLES * rate / nominal),
+    }
     return System(
         name="grid-frequency",
         description="Frequency of an unbalanced three-phase voltage",
-        filters={"imm": grid.imm, "ekf": grid.ekf, "tracker": grid.tracker},
+        filters={
+            "imm": grid.imm,
+            "ekf": grid.ekf,
+            "tracker": grid.tracker,
+            "event-tracker": grid.event_tracker,
+        },
         scenarios=scenarios,
         quantities=(
             Quantity("x1", (0,), "pu", weight=0),
@@ -193,11 +206,11 @@ def build(
         rate=rate,
         adapter=GridAdapter,
         variants={
-            "tracker": {
-                "adapter": TrackerAdapter,
-                "scenarios": {"field": mild["field"], **mild},
-                "metric": "mae",  # the mean square would count the largest faults and nothing else
-                "score_from": round(SETTLING_CYCLES * rate / nominal),
+            "tracker": {**tracking, "adapter": TrackerAdapter, "scenarios": {"field": mild["field"], **mild}},
+            "event-tracker": {
+                **tracking,
+                "adapter": EventAdapter,
+                "scenarios": {"field": grid.field, **scenarios},
             },
         },
     )

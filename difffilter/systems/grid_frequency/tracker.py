@@ -6,6 +6,8 @@ but `transition` means the same at any sampling rate and nominal frequency.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,7 +43,7 @@ def fundamental_and_offset(x: Tensor, noise: Tensor) -> Tensor:
 
 
 def measurement_noise(x: Tensor, noise: Tensor) -> Tensor:
-    return noise.expand(2).diag()
+    return noise[0].expand(2).diag()
 
 
 class ModeNoise(nn.Module):
@@ -62,6 +64,18 @@ class ModeNoise(nn.Module):
         return torch.stack(spread).diag() + level * phasors.outer(phasors)
 
 
+class Design(NamedTuple):
+    """What differs between trackers."""
+
+    f: Callable[..., Tensor]
+    h: Callable[..., Tensor]
+    noises: dict[str, nn.Module]  # Q of each mode
+    switches: list[list[float]]
+    least_switch: float  # the lower bound on a switching probability
+    further_variances: list[float]  # P0 of the states after the eighth
+    noise_floor: float
+
+
 class Tracker(Filter):
     """An IMM of three EKFs, behind a bank of resonators that takes the harmonics out of y.
 
@@ -77,6 +91,7 @@ class Tracker(Filter):
     measurement_size = 2
     input_size = 0
     state_size = 8
+    orders: tuple[int, ...] = ORDERS
 
     _fixed_step = True  # its dt is in cycles
 
@@ -84,24 +99,26 @@ class Tracker(Filter):
         super().__init__()
         cycles = nominal / rate
         angle = math.tau * cycles
+        design = self._design(cycles)
+        variances = [1, 1, 1, 1, (0.02 * angle) ** 2, (2e-4 * angle * cycles) ** 2, 1e-3, 1e-3]
         modes = [
             ExtendedKalmanFilter(
-                f=advance,
-                h=fundamental_and_offset,
-                Q=ModeNoise(mode),
+                f=design.f,
+                h=design.h,
+                Q=Q,
                 R=measurement_noise,
-                x0=[0, 0, 0, 0, angle, 0, 0, 0],
-                P0=np.diag([1, 1, 1, 1, (0.02 * angle) ** 2, (2e-4 * angle * cycles) ** 2, 1e-3, 1e-3]),
+                x0=angle * np.eye(self.state_size)[4],
+                P0=np.diag(variances + design.further_variances),
                 dt=cycles,
             )
-            for mode in _MODES
+            for Q in design.noises.values()
         ]
-        switches = min(cycles, 0.1) * np.array(_SWITCHES)
+        switches = min(cycles, 0.1) * np.array(design.switches)
         transition = Stochastic(
             switches + np.diag(1 - switches.sum(axis=1)),
-            bounds=(1e-9, 0.5),
+            bounds=(design.least_switch, 0.5),
             name="transition",
-            entry_names=[f"{a}_to_{b}" for a in _MODES for b in _MODES if a != b],
+            entry_names=[f"{a}_to_{b}" for a in design.noises for b in design.noises if a != b],
         )
         self.imm = IMM(modes, transition)
         self.declare("cycles", cycles, (), kind="positive")
@@ -109,21 +126,31 @@ class Tracker(Filter):
             ("harmonic_memory", 4.0, (2, 50), "cycles"),
             ("noise_memory", 3.0, (1, 50), "cycles"),
             ("noise_limit", 10.0, (3, 100), ""),
-            ("noise_floor", 1e-7, (1e-10, 1e-4), "pu^2 cycles"),
+            ("noise_floor", design.noise_floor, (1e-10, 1e-4), "pu^2 cycles"),
         ):
             self.declare(name, Positive(value, bounds=bounds, name=name, unit=unit), ())
+
+    def _design(self, cycles: float) -> Design:
+        noises: dict[str, nn.Module] = {mode: ModeNoise(mode) for mode in _MODES}
+        return Design(advance, fundamental_and_offset, noises, _SWITCHES, 1e-9, [], 1e-7)
 
     def initial_state(self) -> State:
         return {
             "imm": self.imm.initial_state(),
-            "harmonics": self.cycles.new_zeros(len(ORDERS), 2, 2),
+            "harmonics": self.cycles.new_zeros(len(self.orders), 2, 2),
             "noise": self.cycles.new_full((1,), 1e-3),
         }
 
     def step(self, state: State, y: Tensor, u: Tensor | None) -> tuple[State, Outputs]:
+        state, outputs = self._corrected(state, y)
+        turns = harmonic_turns(self.orders, outputs["mean"][4], outputs["mean"][4])
+        return state | {"harmonics": turn(state["harmonics"], turns[:, None])}, outputs
+
+    def _corrected(self, state: State, y: Tensor, *further: Tensor) -> tuple[State, Outputs]:
+        """The step, but for turning the harmonics on. The modes' input is R, and then `further`."""
         harmonics, noise = state["harmonics"], state["noise"]
         R = noise + self.noise_floor / self.cycles
-        imm, outputs = self.imm.step(state["imm"], y - harmonics[..., 0].sum(dim=0), R)
+        imm, outputs = self.imm.step(state["imm"], y - harmonics[..., 0].sum(dim=0), torch.cat([R, *further]))
 
         e = torch.where(y.isnan(), 0, outputs["innovation"])
         power = e.square().sum() / outputs["observed"].clamp(min=1)
@@ -133,13 +160,12 @@ class Tracker(Filter):
         # A fault is no harmonic: errors far above the noise count for little.
         gain = 2 * self.cycles / self.harmonic_memory / (1 + power / (self.noise_limit * R))
         harmonics = harmonics + torch.stack([gain * e, torch.zeros_like(e)], dim=-1)
-        harmonics = turn(harmonics, _harmonic_turns(outputs["mean"][4])[:, None])
         return {"imm": imm, "harmonics": harmonics, "noise": noise}, outputs
 
 
-def _harmonic_turns(angle: Tensor) -> Tensor:
-    """exp(j h angle) for each order h, (orders, 2); zero for one that the sampling rate cannot show."""
-    powers = [unit_phasor(angle)]
-    while len(powers) < ORDERS[-1]:
+def harmonic_turns(orders: tuple[int, ...], angle: Tensor, turned: Tensor) -> Tensor:
+    """exp(j h turned) for each order h, (orders, 2); zero for one too high to show at `angle` a sample."""
+    powers = [unit_phasor(turned)]
+    while len(powers) < orders[-1]:
         powers.append(turn(powers[-1], powers[0]))
-    return torch.stack([torch.where(h * angle < HIGHEST_ANGLE, powers[h - 1], 0) for h in ORDERS])
+    return torch.stack([torch.where(h * angle < HIGHEST_ANGLE, powers[h - 1], 0) for h in orders])

@@ -21,10 +21,11 @@ from difffilter.systems.mains.conditioning import (
     without_variable_steps,
 )
 from difffilter.systems.mains.signals import PerUnit, noted_base, without_spikes
-from difffilter.systems.mains.waveform import moving_mean, usual_frequency
+from difffilter.systems.mains.waveform import STANDARD, moving_mean, usual_frequency
 
 NO_VOLTAGE = 0.05  # per unit
 LEAST_SAMPLES_A_CYCLE = 3
+LOCK_RANGE = (0.15, 1.9)  # of the nominal frequency; it ends below the second harmonic
 
 _BLOCK = 2**15  # steps that are searched for an outage at once, to bound the memory
 
@@ -118,7 +119,9 @@ def _nominal(recording: Recording, given: float | None, notes: list[str]) -> flo
             f"At {recording.rate:.6g} samples a second, {', '.join(recording.names)} seem to be phasors or "
             f"RMS values. If they are a waveform of {nominal:g} Hz, give that with {option('nominal')}."
         )
-    if given and found and not 0.6 < found / given < 1.7:
+    # A machine may be far from its rated frequency, but any other such value is more likely a slip.
+    lowest, highest = LOCK_RANGE if given in STANDARD else (0.6, 1.7)
+    if given and found and not lowest < found / given < highest:
         raise InputError(
             f"The waveform is near {found:g} Hz, far from {given:g}. Leave out {option('nominal')}."
         )

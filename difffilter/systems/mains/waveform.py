@@ -9,14 +9,12 @@ import numpy as np
 from difffilter.recordings.mains import mains_frequency
 from difffilter.recordings.recording import Recording
 
+# Mains, railways and aircraft, each with its reach in Hz.
+STANDARD = {50.0: 4, 60.0: 4, 16.7: 0.7, 400.0: 20}
+
 _MOST_WINDOWS = 25
 _AVERAGED_RATE = 600  # Hz
-_STANDARD = {
-    50.0: 4,
-    60.0: 4,
-    16.7: 0.7,
-    400.0: 20,
-}  # mains, railways and aircraft, each with its reach in Hz
+_END_SECONDS = 0.06  # three cycles of the mains
 _MOST_SAMPLES = 2**18  # in one spectrum
 
 
@@ -38,8 +36,37 @@ def strongest_angle(values: np.ndarray, lowest: float = 0, highest: float = math
 
 
 def usual_frequency(recording: Recording) -> float | None:
-    """The standard frequency that is near, and otherwise the median one. None without a sinusoid."""
-    return _frequency_of_sinusoid(recording) or _frequency_of_switched(recording)
+    """The standard frequency that is near, and otherwise the median one. None without a sinusoid.
+
+    An event may fill most of a record, so the first cycles come first, and the last tell where a run-up ends.
+    """
+    if opening := _mains_at_end(recording, last=False, reach=1):
+        return opening
+    usual = _frequency_of_sinusoid(recording)
+    if usual is None or usual > _AVERAGED_RATE:  # perhaps the switching frequency
+        usual = _frequency_of_switched(recording) or usual
+    if usual in STANDARD:
+        return usual
+    return (
+        _mains_at_end(recording, last=False, reach=4) or _mains_at_end(recording, last=True, reach=1) or usual
+    )
+
+
+def _mains_at_end(recording: Recording, last: bool, reach: float) -> float | None:
+    """50 or 60, if the first or the last cycles that have a voltage are within `reach` Hz of it."""
+    sizes = np.fmax.reduce(np.abs(recording.values), axis=1)
+    live = sizes > 0.2 * np.fmax.reduce(sizes)
+    start = recording.time[-1 - live[::-1].argmax()] - _END_SECONDS if last else recording.time[live.argmax()]
+    rows = slice(*np.searchsorted(recording.time, [start, start + _END_SECONDS]))
+    stride = max(1, (rows.stop - rows.start) // 2000)
+    time, values = recording.time[rows][::stride], recording.values[rows][::stride]
+    values = values[:, np.isfinite(values).any(axis=0)]
+    if np.isfinite(values).all(axis=1).sum() < 10 or np.ptp(steps := np.diff(time)) > steps.mean() / 2:
+        return None
+    if (angle := strongest_angle(values)) is None:
+        return None
+    hertz = steady_fit(values / np.nanmax(np.abs(values)), angle, (1,)).angle / steps.mean() / math.tau
+    return next((mains for mains in (50.0, 60.0) if abs(hertz - mains) <= reach), None)
 
 
 def _frequency_of_switched(recording: Recording) -> float | None:
@@ -71,7 +98,7 @@ def _frequency_of_sinusoid(recording: Recording) -> float | None:
         angles = [a for window in large if (a := strongest_angle(window, 2.8 * cycle)) and a > 2.95 * cycle]
         if len(angles) > len(large) / 3:
             found = float(np.quantile(angles, 0.5, method="lower")) * recording.rate / math.tau
-            near = (standard for standard, reach in _STANDARD.items() if abs(found - standard) <= reach)
+            near = (standard for standard, reach in STANDARD.items() if abs(found - standard) <= reach)
             return next(near, float(f"{found:.3g}"))
     return None
 

@@ -100,7 +100,7 @@ def test_every_filter_of_every_system(gpu, system, name):
     runs = df.systems.get(system).for_filter(name).simulate(runs=2)
     y, u = (None if series is None else series[:, :8].clone() for series in (runs.y, runs.u))
     flt = df.systems.get(system).filter(name)
-    if isinstance(gpu, StandIn) and (system == "ship-dc" or name == "tracker"):
+    if isinstance(gpu, StandIn) and (system == "ship-dc" or name.endswith("tracker")):
         flt.requires_grad_(False)  # their adjoints take long to compile, and are left to a real GPU
     found = assert_same_as_on_the_cpu(gpu, means, flt, y, u)
     assert all(tensor.isfinite().all() for tensor in found)
