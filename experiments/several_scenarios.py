@@ -23,6 +23,11 @@ TUNINGS = {
 }
 
 
+def options(scenarios):
+    """`field` without its frequency events."""
+    return {"events": 0} if "field" in scenarios else {}
+
+
 def scores(flt, unseen):
     found = [tuning.evaluate(SYSTEM, flt, data=runs) for runs in unseen]
     assert not any(evaluation.diverged for evaluation in found)
@@ -30,9 +35,10 @@ def scores(flt, unseen):
 
 
 if __name__ == "__main__":
-    unseen = [SYSTEM.simulate(name, TEST_RUNS, stream="study") for name in SCENARIOS]
+    unseen = [SYSTEM.simulate(name, TEST_RUNS, stream="study", **options(name)) for name in SCENARIOS]
     found = {"(the baseline)": scores("imm", unseen)}
     for label, settings in TUNINGS.items():
+        settings["options"] = options(settings["scenario"])
         result = tuning.tune(SYSTEM, "imm", runs=TRAINING_RUNS, test_runs=TRAINING_RUNS, **settings)
         found[label] = scores(result.filter, unseen)
         print(label, found[label], flush=True)
