@@ -63,7 +63,8 @@ def _put_together(leaves: Iterator, layout: TreeSpec) -> Any:
         return next(leaves)
     items = [_put_together(leaves, child) for child in layout.children]
     if issubclass(kind, dict):
-        return (dict if kind is defaultdict else kind)(zip(layout.keys, items, strict=True))
+        mapping: Any = dict if kind is defaultdict else kind
+        return mapping(zip(layout.keys, items, strict=True))
     return kind(*items) if hasattr(kind, "_make") else kind(items)
 
 

@@ -17,7 +17,8 @@ import numpy as np
 import torch
 
 import difffilter as df
-from difffilter.systems.grid_frequency.adapter import FIELD_VALUES, EventAdapter
+
+ADAPTER = df.systems.get("grid-frequency").for_filter("event-tracker").adapter
 
 SAMPLES_A_CYCLE = 128  # enough for the 50th harmonic
 SETTLING = 1.5  # seconds before anything is judged
@@ -128,11 +129,11 @@ def column(values) -> np.ndarray:
 
 
 def bench(
-    nominal: float, samples: int = SAMPLES_A_CYCLE, params=FIELD_VALUES / "event-tracker.json"
+    nominal: float, samples: int = SAMPLES_A_CYCLE, params=ADAPTER.field_values["event-tracker"]
 ) -> Bench:
     """With the values converted to this rate, as `difffilter run` converts them."""
     system = df.systems.get("grid-frequency", rate=samples * nominal, nominal=nominal)
-    adapter = EventAdapter(system, "event-tracker")
+    adapter = ADAPTER(system, "event-tracker")
     return Bench(adapter.with_values_of(df.load(params), 20 / samples), nominal, samples * nominal)
 
 

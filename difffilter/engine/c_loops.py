@@ -123,7 +123,7 @@ class CLoops:
         self.real = "float" if dtype == torch.float32 else "double"
         self.output_shapes = [cells.shape for cells in program.outputs]
         self.initial_state = [literal(x, self.real) for t in job.state for x in t.reshape(-1).tolist()]
-        self._carried = list(range(len(self.initial_state)))
+        self.carried = list(range(len(self.initial_state)))
         self._input_shapes = [tuple(tensor.shape[len(job.batch) + 1 :]) for tensor in job.inputs]
         routines = forward_routines(program)
         self._step = routines.by_name["step"]

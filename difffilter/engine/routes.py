@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from typing import Any
 
 import torch
 
@@ -100,7 +101,8 @@ def _fused(job: Job, backend: str) -> Route:
     from difffilter.engine.fused import runner as unrolled
     from difffilter.engine.fused.cpu import CPU
 
-    device, processor = job.inputs[0].device, CPU
+    device = job.inputs[0].device
+    processor: Any = CPU
     if device.type == "cpu":
         program, captured = best_program(job, at_any_cost=backend == "fused")
     else:

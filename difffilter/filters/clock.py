@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +22,7 @@ _UNEVEN = 1.25  # the longest step over the shortest; months and a little jitter
 
 def parts_of(flt: nn.Module) -> list[nn.Module]:
     """The filters that this one is made of."""
-    found = []
+    found: list[nn.Module] = []
     for child in flt.children():
         found += [child] if isinstance(child, HoldsValues) and hasattr(child, "step") else parts_of(child)
     return found
@@ -38,7 +39,7 @@ def clocked(flt: nn.Module) -> list[nn.Module]:
     return [flt] * has_dt + [part for parts in inner for part in parts]
 
 
-def stepping(filters: list[nn.Module], step: Tensor) -> AbstractContextManager[None]:
+def stepping(filters: list[Any], step: Tensor) -> AbstractContextManager[None]:
     """For use inside a step: the `clocked` filters take `step`, a scalar, for their dt."""
     return bind({(id(flt), "dt"): torch.where(step.isnan(), flt.dt, step) for flt in filters})
 

@@ -4,6 +4,7 @@ Apart from conditioning, the Kalman equations need only products A P A' and sums
 for both forms. Nothing here adds an absolute jitter: every threshold is relative to the matrix's diagonal.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -111,7 +112,7 @@ class Full:
         return A @ held @ A.mT
 
     def add(self, *terms: Held) -> Held:
-        return symmetric(sum(terms[1:], terms[0]))
+        return symmetric(functools.reduce(torch.add, terms))
 
     def transport(self, J: Tensor | None, held: Held) -> Held:
         """J P J', for the J of `StateSpace.transport`."""

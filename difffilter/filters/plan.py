@@ -32,7 +32,7 @@ _CHOSEN_RUNS = "chosen runs"
 
 def only_runs(index: slice | Sequence[int] | Tensor, total: int) -> AbstractContextManager[None]:
     """In this context, a value with one entry for each of `total` logged runs has only those at `index`."""
-    return bind({_CHOSEN_RUNS: torch.arange(total, device="cpu")[index], (_CHOSEN_RUNS, "of"): total})  # type: ignore[dict-item, index]
+    return bind({_CHOSEN_RUNS: torch.arange(total, device="cpu")[index], (_CHOSEN_RUNS, "of"): total})  # type: ignore[dict-item]
 
 
 def _of_chosen_runs(value: Held) -> Held:
@@ -233,10 +233,11 @@ class Plan:
         def of_one_run() -> dict[Hashable, Tensor]:
             return start.starts_from(self._module, bound((id(self), "y")), bound((id(self), "u")))
 
+        known: dict[Any, tuple[Tensor, int]] = {**values, **first}
         try:
-            starts, _ = self._for_each_run({**values, **first}, of_one_run, start.for_each_run)
+            starts, _ = self._for_each_run(known, of_one_run, start.for_each_run)
         except RuntimeError:  # it branches on values or leaves torch; a real fault is raised again
-            starts, _ = self._for_each_run({**values, **first}, of_one_run, start.run_by_run)
+            starts, _ = self._for_each_run(known, of_one_run, start.run_by_run)
         start.check_starts(starts)
         return starts
 

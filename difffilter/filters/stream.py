@@ -39,6 +39,9 @@ class Stream:
     Each series named in `keep` is an attribute that holds the latest sample's value.
     """
 
+    _turn: int
+    _is_timed: bool
+
     def __init__(
         self, flt: Any, step: Step, state: State | None, backend: str, measurements: Any, inputs: Any
     ) -> None:
@@ -200,9 +203,9 @@ class Stream:
         stepper = self._fixed.stepper(state, self._fixed.sample(y, u, dtype))
         self._stepper, self._built_for = stepper, (m, p, dtype)
         self._clock = slice(m + p, m + p + self._fixed.is_clocked)
-        self._time_steps = [memoryview(row[self._clock]) for row in stepper.inputs]  # type: ignore[arg-type]
+        self._time_steps = [memoryview(row[self._clock]) for row in stepper.inputs]
         self._turns = [
-            (row[:m], row[m : m + p], step, memoryview(following))  # type: ignore[arg-type]
+            (row[:m], row[m : m + p], step, memoryview(following))
             for row, step, following in zip(stepper.inputs, stepper.steps, stepper.states[::-1], strict=True)
         ]
         self._series = dict(zip(self._fixed.series, stepper.outputs, strict=True))
@@ -239,7 +242,7 @@ class Stream:
             raise InputError(f"Time runs backwards: this sample is {-step:.6g} s before the previous one.")
         turn = self._turn
         if self._has_previous:
-            self._time_steps[1 - turn][0] = step  # type: ignore[call-overload]
+            self._time_steps[1 - turn][0] = step
             self._turns[1 - turn][2]()
         elif self._is_fresh:
             step = math.nan
@@ -250,7 +253,7 @@ class Stream:
                 DifffilterWarning,
                 stacklevel=3,
             )
-        self._time_steps[0][0] = self._time_steps[1][0] = step  # type: ignore[call-overload]
+        self._time_steps[0][0] = self._time_steps[1][0] = step
         self._time, self._is_timed = time, time is not None or dt is not None
 
     def _report(self, status: float) -> None:

@@ -113,7 +113,7 @@ def _joined(
     """The times and values of one channel through all segments."""
     clock = max(place for place in range(column) if segments[0].names[place] == _TIME)
     starts = _start_times(segments, column)
-    times, values = [], []
+    times, values = list[np.ndarray](), list[np.ndarray]()
     for segment, table, start in zip(segments, tables, starts, strict=True):
         step = number(segment.setting("Delta_X", column)) or (options.rate and 1 / options.rate)
         time = table[clock]

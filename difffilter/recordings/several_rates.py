@@ -17,7 +17,7 @@ def _intervals(time: np.ndarray, known: np.ndarray) -> np.ndarray | None:
 
 def lacks_samples(time: np.ndarray, known: np.ndarray) -> np.ndarray:
     """For each column of `known`, (rows, channels): whether it has empty cells that no rate explains."""
-    lacking, usual = ~known.all(axis=0), _intervals(time, known)
+    lacking, usual = np.asarray(~known.all(axis=0)), _intervals(time, known)
     if usual is None:
         return lacking
     margin = 3 * np.nanmax(usual) + 0.05 * np.ptp(time)  # sensors neither start nor stop together

@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 from collections.abc import Mapping
 from importlib import import_module
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,7 +42,7 @@ def get(name: str, **options: Any) -> "System":
 def _check_size(system: str, option: str, value: Any) -> None:
     """No plant has such a constant, and the products of a few would overflow."""
     for number in np.ravel(value).tolist():
-        if isinstance(number, Real) and number and not 1 / _LARGEST <= abs(number) <= _LARGEST:
+        if isinstance(number, int | float) and number and not 1 / _LARGEST <= abs(number) <= _LARGEST:
             raise InputError(
                 f"The option {option} of {system} is {number:g}, which is too large or too small; expected "
                 f"a size from {1 / _LARGEST:g} to {_LARGEST:g}."

@@ -81,8 +81,8 @@ def _print_speeds(gpu: "torch.device") -> None:
     print("\nLog-likelihood and gradient of a two-state EKF, in ns a run-step:")
     trials = [("fused", gpu, 1024), ("fused", gpu, 32768), ("torch", gpu, 1024), ("fused", "cpu", 1024)]
     for backend, device, runs in trials:
-        flt = pendulum().to(device)
-        y = 0.5 + 0.2 * torch.randn(runs, _TIMED_STEPS, 2, dtype=torch.float64, device=device)
+        flt = pendulum().to(str(device))
+        y = 0.5 + 0.2 * torch.randn(runs, _TIMED_STEPS, 2, dtype=torch.float64, device=str(device))
         for _ in range(2):  # the first call compiles
             torch.cuda.synchronize(gpu)
             began = time.perf_counter()

@@ -1,6 +1,7 @@
 """A small model for each built-in filter, on which `difffilter check` compares the back ends."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,9 +10,13 @@ import difffilter as df
 
 Case = tuple[df.Filter, Tensor]  # a filter and its measurements
 
-_PRIOR = {"Q": [[0.01, 0.002], [0.002, 0.03]], "x0": [0.8, 0.1], "P0": [[0.2, 0.05], [0.05, 0.3]]}
+_PRIOR: dict[str, Any] = {
+    "Q": [[0.01, 0.002], [0.002, 0.03]],
+    "x0": [0.8, 0.1],
+    "P0": [[0.2, 0.05], [0.05, 0.3]],
+}
 _R = [[0.02, -0.005], [-0.005, 0.05]]
-_CART = {"F": [[1.0, 0.1], [0.0, 0.95]], "H": [[1.0, 0.0], [0.3, 1.0]]}
+_CART: dict[str, Any] = {"F": [[1.0, 0.1], [0.0, 0.95]], "H": [[1.0, 0.0], [0.3, 1.0]]}
 _LARGE = 16  # states; enough for the kernel that keeps its arrays whole
 
 
@@ -38,7 +43,7 @@ def cases() -> dict[str, Case]:
     y[0, 2, 0] = y[1, 3] = math.nan
     wave = torch.arange(12, dtype=torch.float64)[:, None].mul(math.tau / 20).sin() + 0.01 * noise(2, 12, 1)
 
-    def kalman(scale: float = 1.0, **options: bool) -> df.KalmanFilter:
+    def kalman(scale: float = 1.0, **options: Any) -> df.KalmanFilter:
         return df.KalmanFilter(**_CART, R=scale * torch.tensor(_R).double(), **_PRIOR, **options)
 
     algebraic = df.DAEKalmanFilter(

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -62,7 +62,7 @@ def system_and_data(
     nominal = options.get("nominal") if takes_nominal(system, filter, name) else None
 
     def prepared(recording: "Recording") -> "Prepared":
-        roles = {"inputs": data.inputs, "truth": data.truth}
+        roles: dict[str, Any] = {"inputs": data.inputs, "truth": data.truth}
         return prepare(system, recording, data.channels, **roles, filter=filter, nominal=nominal, named=name)
 
     by_order = data.channels is None and adapter_of(system, filter, name) is None
@@ -85,7 +85,9 @@ def _prepared_alike(
 ) -> "list[Prepared]":
     """If the channels get their roles `by_order`, each file's are put in the order of the first file's."""
     logs: list[Prepared] = []
-    notes, warned, names = [], [], []
+    notes: list[Any] = []
+    warned: list[Any] = []
+    names: list[Any] = []
     for file in files:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DifffilterWarning)

@@ -313,7 +313,7 @@ def scenario_or_data(
     if data is not None and scenario is not None:
         raise InputError("Give a scenario or data, not both.")
     if data is not None or isinstance(scenario, Runs):
-        return joined(scenario if data is None else data)  # type: ignore[arg-type]
+        return joined(scenario if data is None else data)
     if isinstance(scenario, list | tuple) and scenario and all(isinstance(name, str) for name in scenario):
         return ",".join(scenario)
     if not isinstance(scenario, str | None):

@@ -98,7 +98,9 @@ def _traces(problem: Problem, runs: Runs, series: Outputs, counts: Tensor) -> Tr
 
     shown = int(counts[1].sum(dim=(1, 2)).argmax())  # the first of the longest
     own = _between(counts[1, shown])
-    of_run = {name: series[name][:, shown, own] for name in ("mean", "variance") if name in series}
+    of_run: dict[str, Tensor] = {
+        name: series[name][:, shown, own] for name in ("mean", "variance") if name in series
+    }
     errors, truth, tracks = checks.get("score"), None, []
     if errors and runs.truth is not None:
         truth = runs.truth.expand(len(runs), -1, -1)[shown, own]

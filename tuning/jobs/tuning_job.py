@@ -84,7 +84,7 @@ class TuningJob:
             self.combine, measure, self.journal.recall(("scales", points, self.training), losses)
         )
 
-    def _combined(self, costs: Sequence[Any]) -> np.ndarray:
+    def _combined(self, costs: Any) -> np.ndarray:
         return self._combination.cost(np.stack(costs)) if self._combination else np.asarray(costs[0])
 
     def check_start(self) -> None:

@@ -43,7 +43,8 @@ class ConsistentMeasures(MeasureSet):
         value = super().penalised(totals, name)
         usable = value.isfinite()
         value = value.where(usable, 1)
-        penalty = sum(self._penalty(totals, check) for check in TOLERANCE if check in self.by_name)
+        each = [self._penalty(totals, check) for check in TOLERANCE if check in self.by_name]
+        penalty = sum(each, start=torch.zeros_like(value))
         measure = self.by_name[name]
         if measure.relative:
             return (value * torch.exp(penalty)).where(usable, torch.inf)

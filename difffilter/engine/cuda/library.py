@@ -63,9 +63,9 @@ class Driver:
         self._call("cuInit", 0)
         self.version = self._get(c_int, "cuDriverGetVersion")  # of CUDA: 12040 is 12.4
         device = self._get(c_int, "cuDeviceGet", index)
-        name = ctypes.create_string_buffer(256)
-        self._call("cuDeviceGetName", name, len(name), device)
-        self.name = name.value.decode(errors="replace")
+        text = ctypes.create_string_buffer(256)
+        self._call("cuDeviceGetName", text, len(text), device)
+        self.name = text.value.decode(errors="replace")
         self.multiprocessors, *self.capability = (
             self._get(c_int, "cuDeviceGetAttribute", CONSTANTS[f"CU_DEVICE_ATTRIBUTE_{attribute}"], device)
             for attribute in ("MULTIPROCESSOR_COUNT", "COMPUTE_CAPABILITY_MAJOR", "COMPUTE_CAPABILITY_MINOR")

@@ -245,7 +245,7 @@ def _matrix_exp(A: Parts) -> Parts:
     return Parts(*flow(A.as_real_matrix()).F[..., : A.real.shape[-1]].chunk(2, dim=-2))
 
 
-def _on_parts(function: Callable[..., Any]) -> Callable[..., Any]:
+def _on_parts(function: Any) -> Callable[..., Any]:
     return lambda parts, *args: function(*map(parts, args))
 
 

@@ -13,7 +13,7 @@ from difffilter.engine.scalar import derivatives, graph
 from difffilter.engine.scalar.graph import Graph, Node, Varies, needed
 from difffilter.engine.scalar.program import Program, flat
 
-_FUNCTIONS = {
+_FUNCTIONS: dict[str, Any] = {
     **graph._EVALUATE,
     **{name: np.vectorize(getattr(math, name), otypes=[float]) for name in ("erf", "erfc")},
     "detach": lambda x: x,

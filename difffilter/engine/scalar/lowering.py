@@ -49,7 +49,10 @@ def _mean(values: Sequence[Node]) -> Node:
 
 
 def _joined(op: str, values: Sequence[Node], of_none: bool) -> Any:
-    return functools.reduce(lambda joined, x: x.apply(op, joined), values, of_none)
+    joined: Any = of_none
+    for x in values:
+        joined = x.apply(op, joined)
+    return joined
 
 
 def _extreme(values: Sequence[Node], pick: Callable[[Node, Node], Node]) -> Node:

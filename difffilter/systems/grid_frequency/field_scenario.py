@@ -181,7 +181,7 @@ def _runs(draw: _Draw, time: Tensor, cycles: float, noise: float, events: float)
     # Alpha and beta, or phase a alone. Equal noise on the phases is independent on alpha and beta.
     single = draw.chance(0.2)
     mixing = draw.tensor(np.where(single, [[1, 0, 0], [0, 0, 0]], clarke(np.eye(3)).numpy().T))
-    spread = np.where(single, [[1], [math.nan]], math.sqrt(2 / 3)) * noise * draw.size(0.01, 1)
+    spread = np.where(single, [[1.0], [math.nan]], math.sqrt(2 / 3)) * noise * draw.size(0.01, 1)
     y = (mixing @ voltages).addcmul_(standard_normal(draw.rng, draw.runs, 2, len(time)), draw.tensor(spread))
     real, imaginary = mixing @ real, mixing @ imaginary
     truth = torch.stack([real[:, 0], imaginary[:, 0], real[:, 1], imaginary[:, 1], step[:, 0]], dim=-1)
