@@ -93,6 +93,27 @@ def epll():
     return df.EPLL(rate=4000, nominal=50, harmonics=(3,), mu1=df.Positive(800.0, name="mu1"))
 
 
+def coasting(x, dt):
+    return torch.stack([x[0] + dt * x[1], x[1]])
+
+
+def wandering(x, dt):
+    return dt * torch.eye(2, dtype=x.dtype)
+
+
+def at_rest(y):
+    return torch.cat([y, 0 * y])
+
+
+def in_range(x):
+    return x.clamp(-1, 1)
+
+
+def attitude():
+    start = {"x0": [0.8, 0.6, 0.0, 0.0], "P0": 0.1 * torch.eye(3), "Q": df.Diagonal([1e-3] * 3)}
+    return df.ExtendedKalmanFilter(f=torch.clone, h=first_state, R=[[0.1]], state_quaternions=[0], **start)
+
+
 OWN = {
     "kf": kf,
     "kf-inputs": lambda: kf(B=[[0], [1]], input_noise=[[0.1]], relative_noise=[[0.01]]),
@@ -118,6 +139,14 @@ OWN = {
     "epll": epll,
     "cascade": lambda: df.Cascade(epll(), kf(), feed=[0], warm_up=2),
     "subclass": Smoother,
+    # From 0.2.0 on:
+    "kf-diffuse": lambda: kf(P0=df.Diffuse()),
+    "kf-correlated": lambda: kf(cross_covariance=[[0.01], [0.0]]),
+    "kf-constrained": lambda: kf(constrain=in_range),
+    "kf-sensor-gates": lambda: kf(H=EYE, R=EYE, gate=df.SensorGates([3, 0.5], sensors=[[0], [1]])),
+    "ekf-iterated": lambda: nonlinear(df.ExtendedKalmanFilter, iterations=3),
+    "ekf-timed": lambda: nonlinear(df.ExtendedKalmanFilter, f=coasting, Q=wandering, x0=at_rest, dt=0.1),
+    "ekf-attitude": attitude,
 }
 
 

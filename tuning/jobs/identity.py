@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from difffilter import Runs
+from difffilter import Runs, __version__
 from difffilter._lab import model_digest
 from tuning.data.sources import TEST
 from tuning.objective.problem import Problem
 
+TRACED_BY = f"difffilter {__version__}, torch {torch.__version__}"
 PROBE_RUNS = 8
 PROBE_DISTANCE = 0.3  # from the start, in each coordinate's usual stride
 
@@ -20,7 +21,8 @@ def digests_of(problems: Sequence[Problem], others: Sequence[Problem] = ()) -> d
     """Each under the words by which a refusal names it. `others` are `problems` on other runs."""
     return {
         "the data or the simulator": [_digest(p.source.defining_runs()) for p in (*problems, *others)],
-        "the model": [_model_digest(problem) for problem in problems],
+        # Other releases trace the same model differently. Between them, the loss alone vouches for it.
+        "the model": {TRACED_BY: [_model_digest(problem) for problem in problems]},
         "the loss": [_probe(problem) for problem in problems],
     }
 

@@ -187,8 +187,15 @@ def _check_header(path: Path, found: Any, expected: dict[str, Any]) -> None:
                 f"Repeat the first settings, {REMEDY}."
             )
     for what, digest in found.get("digests", {}).items():
-        if digest != expected["digests"].get(what):
+        if _differ(digest, expected["digests"].get(what)):
             raise InputError(
                 f"Cannot resume {path.parent}: {what} changed since the job began, as its fingerprint shows. "
                 f"Undo the change, {REMEDY}."
             )
+
+
+def _differ(old: Any, new: Any) -> bool:
+    """A digest that depends on its method is a mapping from that method, and compares only with its like."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return any(_differ(old[method], new[method]) for method in old.keys() & new.keys())
+    return bool(old != new)

@@ -169,8 +169,8 @@ def released_sweep(system, **arguments):
 RELEASED_JOBS = {"tune": released_tuning, "search": released_search, "sweep": released_sweep}
 
 
-def released_journal(name, folder):
-    released = Path(__file__).parents[2] / "released" / "0.1.0" / f"journal-{name}.jsonl"
+def released_journal(name, folder, release="0.1.0"):
+    released = Path(__file__).parents[2] / "released" / release / f"journal-{name}.jsonl"
     return Path(shutil.copy(released, folder / "journal.jsonl"))
 
 
@@ -183,6 +183,19 @@ def test_a_journal_of_version_1_is_resumed_with_all_its_answers(tmp_path, name):
         resumed = RELEASED_JOBS[name](cart.system, out=tmp_path, resume=True)
     header, *lines = (json.loads(line)[1] for line in path.read_text().splitlines())
     assert header["version"] == 2 and all(answer in [kept for _, kept in lines] for answer in answers)
+    assert resumed == pytest.approx(RELEASED_JOBS[name](cart.system), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", RELEASED_JOBS)
+def test_a_journal_of_version_2_is_resumed_with_all_its_answers(tmp_path, name):
+    path = released_journal(name, tmp_path, "0.2.0")
+    stored = path.read_text().splitlines()[1:]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*computed again")
+        resumed = RELEASED_JOBS[name](cart.system, out=tmp_path, resume=True)
+    lines = path.read_text().splitlines()[1:]
+    # On another processor a point may differ in its last bit, and so be asked again.
+    assert set(stored) <= set(lines) and len(lines) < 2 * len(stored)
     assert resumed == pytest.approx(RELEASED_JOBS[name](cart.system), rel=1e-6)
 
 
