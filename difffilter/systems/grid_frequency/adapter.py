@@ -28,6 +28,7 @@ FIELD_VALUES = Path(__file__).parent / "field_values"
 
 _SAMPLES_A_CYCLE = 20  # a faster recording is divided down towards this
 _LOST_CYCLES = 15  # for which the filter may be lost before it is started again
+_SHORTEST_LOCK = 2  # cycles
 
 
 class GridAdapter(WaveformAdapter):
@@ -166,6 +167,17 @@ class EventAdapter(TrackerAdapter):
     def slipping(self, y: np.ndarray, states: np.ndarray, variances: np.ndarray) -> lock.Agreement:
         lost = super().slipping(y, states, variances).lost
         return lock.Agreement(lock.slipping(y, states, variances, self.cycle), lost)
+
+    def check(
+        self, y: np.ndarray, states: np.ndarray, variances: np.ndarray
+    ) -> tuple[np.ndarray, int | None]:
+        """A hunting filter passes through the right frequency, so a moment of agreement is no lock."""
+        unlocked, restart = super().check(y, states, variances)
+        for first, last in stretches(~unlocked):
+            cycles = states[first:last, 4].sum() / math.tau
+            if first > 0 and last < len(y) and cycles < _SHORTEST_LOCK:
+                unlocked[first:last] = True
+        return unlocked, restart
 
     def finish(
         self, time: np.ndarray, values: dict[str, np.ndarray], std: dict[str, np.ndarray], flags: np.ndarray

@@ -65,6 +65,13 @@ def test_a_machine_runs_down_or_up_at_constant_volts_per_hertz(direction, second
     assert error[estimates.trusted].max() < 0.1
 
 
+def test_a_run_up_from_a_quarter_of_the_frequency_is_flagged_while_the_filter_hunts():
+    time, truth, volts = three_phase(lambda t: np.minimum(12 + 8 * t, 50), 1000, seconds=6)
+    estimates, error = followed(time, truth, volts * truth[:, None] / 50)
+    assert estimates.trusted[estimates.time > 2].mean() > 0.95
+    assert error[estimates.trusted].max() < 0.3
+
+
 def test_the_field_scenario_has_events_unless_it_is_told_otherwise():
     def furthest(system, **options):
         truth = system.simulate("field", 64, **options).truth[..., 4] * SYSTEM.rate / (2 * np.pi)
