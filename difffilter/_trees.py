@@ -58,7 +58,7 @@ def tree_unflatten(leaves: Iterable, layout: TreeSpec) -> Any:
 
 
 def _put_together(leaves: Iterator, layout: TreeSpec) -> Any:
-    kind = layout.kind
+    kind: Any = layout.kind
     if kind is None:
         return next(leaves)
     items = [_put_together(leaves, child) for child in layout.children]

@@ -32,10 +32,10 @@ def series_of(value: Any, name: str, size: int | None = None, runs: int | None =
 
     `runs` is their number, if another argument has shown that a list holds one entry for each run.
     """
+    index: Any
     if not _lists_runs(value, size, runs):
         tensor, index = _one_series(value, name, size)
         return Series(tensor, None, index)
-    index: Any
     if all(type(item) is np.ndarray for item in value):  # hundreds of short logs: no work for each
         parts, index = value, None
     else:

@@ -203,7 +203,7 @@ class Stream:
         stepper = self._fixed.stepper(state, self._fixed.sample(y, u, dtype))
         self._stepper, self._built_for = stepper, (m, p, dtype)
         self._clock = slice(m + p, m + p + self._fixed.is_clocked)
-        self._time_steps = [memoryview(row[self._clock]) for row in stepper.inputs]
+        self._time_steps: list[Any] = [memoryview(row[self._clock]) for row in stepper.inputs]
         self._turns = [
             (row[:m], row[m : m + p], step, memoryview(following))
             for row, step, following in zip(stepper.inputs, stepper.steps, stepper.states[::-1], strict=True)

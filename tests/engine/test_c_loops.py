@@ -28,7 +28,11 @@ def model(**changes):
 
 @pytest.mark.parametrize(
     ("options", "precision", "tolerance"),
-    [({"gate": 4.0}, "double", 1e-12), ({"square_root": True}, "float", 1e-4)],
+    [
+        ({"gate": 4.0}, "double", 1e-12),
+        ({"square_root": True}, "float", 1e-4),
+        ({"x0": lambda y: y.repeat(3)[:N]}, "double", 1e-12),
+    ],
 )
 def test_a_larger_filter_is_short_and_right(tmp_path, options, precision, tolerance):
     flt = df.ExtendedKalmanFilter(**model(**options))
