@@ -83,7 +83,7 @@ class Stepper:
         return step_on, shapes
 
     def _interpreted(self) -> tuple[StepOn, Shapes]:
-        job, reading = self._job, _Reading(self.copies)
+        job, reading = self._job, Reading(self.copies)
 
         def run(state: Tensors, inputs: Tensors) -> tuple[Tensors, Tensors]:
             with torch.no_grad(), own_dtype(inputs[0].device), reading:
@@ -119,7 +119,7 @@ def _fingerprint_if_any(job: Job) -> Fingerprint | None:
         return None
 
 
-class _Reading(TorchFunctionMode):
+class Reading(TorchFunctionMode):
     """Gives each torch function the copies in place of their originals."""
 
     def __init__(self, copies: Copies) -> None:

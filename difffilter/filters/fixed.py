@@ -11,7 +11,7 @@ from torch import Tensor
 from difffilter import _trees as pytree
 from difffilter._binding import bind
 from difffilter.engine import Scanned
-from difffilter.engine.live import Stepper, as_tensors, as_vector, copies_of
+from difffilter.engine.live import Reading, Stepper, as_tensors, as_vector, copies_of
 from difffilter.engine.scan import BACKENDS, Flattened
 from difffilter.errors import InputError, unknown_name
 from difffilter.filters import continuing, start
@@ -72,7 +72,9 @@ class FixedFilter:
                 zeros = functools.partial(torch.zeros, dtype=dtype, device=self._device)
                 starts = {key: zeros(function.size) for key, function in functions.items()}
             else:
-                start.check_starts(starts := start.starts_from(flt, sample["y"], sample.get("u")))
+                with Reading(self._copies):
+                    starts = start.starts_from(flt, sample["y"], sample.get("u"))
+                start.check_starts(starts)
             with bind(starts):
                 return flt.initial_state(), None
 

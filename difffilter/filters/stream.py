@@ -240,6 +240,13 @@ class Stream:
             time = None if self._time is None else self._time + step
         if step < 0:
             raise InputError(f"Time runs backwards: this sample is {-step:.6g} s before the previous one.")
+        if time is not None and self._time is None and (self._has_previous or not self._is_fresh):
+            warnings.warn(
+                "The previous sample has no timestamp, so the step to this one is the filter's own dt. Give "
+                "time= with every sample, or dt=.",
+                DifffilterWarning,
+                stacklevel=3,
+            )
         turn = self._turn
         if self._has_previous:
             self._time_steps[1 - turn][0] = step
@@ -260,7 +267,8 @@ class Stream:
         self._status = status
         if status:
             warnings.warn(
-                f"The stream {MEANINGS[self.status]} at sample {self._position - 1}, counted from 0. "
+                f"The stream {MEANINGS[self.status]} at sample {self._position - 1}, counted from 0 "
+                f"since its state was set. "
                 f"{REMEDIES[self.status]} To go on, assign an earlier .state, or None to start afresh.",
                 DifffilterWarning,
                 stacklevel=3,

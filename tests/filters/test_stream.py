@@ -219,3 +219,29 @@ def test_a_large_model():
     )
     assert_close([live(sample) for sample in y], expected.mean)
     assert_close(live.variance, expected.variance[-1])
+
+
+def coasting(x0):
+    moments = {"Q": 0.01 * np.eye(2), "R": [[1.0]], "P0": np.eye(2)}
+    return df.ExtendedKalmanFilter(
+        f=lambda x, dt: torch.stack([x[0] + dt * x[1], x[1]]), h=lambda x: x[:1], x0=x0, dt=0.1, **moments
+    )
+
+
+def test_a_restart_uses_the_tunables_that_the_start_function_had():
+    speed = df.Positive(2.0, name="speed")
+    flt = coasting(lambda y: torch.stack([y[0], speed()]))
+    flt.speed = speed
+    live = flt.stream(measurements=1, inputs=0)
+    with torch.no_grad():
+        speed.raw.add_(1)
+    live.state = None
+    np.testing.assert_allclose(live([1.0]), [1, 2])
+
+
+def test_a_timestamp_after_a_sample_without_one_warns():
+    live = coasting([0, 1]).stream()
+    live([0.0], time=0.0)
+    live([0.1])
+    with pytest.warns(df.DifffilterWarning, match="previous sample has no timestamp"):
+        live([2.0], time=2.0)
