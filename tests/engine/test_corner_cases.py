@@ -44,15 +44,26 @@ def test_values_and_gradients_at_kinks():
         nnf.softshrink,
     )
 
-    def function(x):
+    def others(x):
         a, b = x
-        return joined(
+        return (
             *(activation(x) for activation in activations),
-            *(x.std(), *torch.std_mean(x), a.fmax(b), a.fmin(b), a.copysign(b), a.clamp(min=b), a.dist(b)),
+            x.std(),
+            *torch.std_mean(x),
+            a.copysign(b),
+            a.dist(b),
         )
 
+    def function(x):
+        a, b = x
+        return joined(*others(x), a.fmax(b), a.fmin(b), a.clamp(min=b))
+
+    def twin(x):  # At a tie, the first argument takes the gradient. From 2.14 on, torch shares it.
+        a, b = x
+        return joined(*others(x), a.where(a >= b, b), a.where(a <= b, b), a.where(a >= b, b))
+
     points = pairs(0, 0.5, 1, -1, 3, -3, 6, 800).requires_grad_()
-    found, expected = fused(function, points), torch.stack([function(x) for x in points])
+    found, expected = fused(function, points), torch.stack([twin(x) for x in points])
     torch.testing.assert_close(found, expected)
     weights = torch.rand(found.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     torch.testing.assert_close(*(torch.autograd.grad(each, points, weights) for each in (found, expected)))
