@@ -56,6 +56,8 @@ def read_labview(lines: list[str], options: Options, notes: list[str]) -> Record
             time, values = _joined(segments, tables, column, options)
             unit = segments[0].setting("Y_Unit_Label", column) or labels.unit_in_name(name)
             traces.append(Trace(name, unit, time, values))
+    if not options.rate and np.isnan(tables[0][0]).all() and (doubt := _rounded_step(segments[0])):
+        notes.append(doubt)
     numbers = [line for segment in segments for line in segment.lines]
     return recording_from_traces(traces, None, options, lambda row: f"line {numbers[row]}", MARK, notes)
 
@@ -100,6 +102,20 @@ def _decimal_mark(segment: _Segment) -> str:
     """The first version of the format does not state it."""
     cells = [segment.setting("Delta_X", 1), *segment.rows[0][: len(segment.names)]]
     return "," if any("," in cell for cell in cells) else "."
+
+
+def _rounded_step(segment: _Segment) -> str | None:
+    """Delta_X is written with six decimals, which leave a step like 1/3840 s only three digits."""
+    text = segment.setting("Delta_X", 1).replace(",", ".")
+    step = number(text)
+    if not step or not re.fullmatch(r"0\.\d{6}", text) or text.endswith("00") or not round(1 / step, 6) % 1:
+        return None
+    if 5e-7 / step < 1e-4:
+        return None
+    return (
+        f"Delta_X, {text} s, may be rounded: the rate is between {1 / (step + 5e-7):.6g} and "
+        f"{1 / (step - 5e-7):.6g} Hz, and is taken as {1 / step:.6g}. If it is not, give {option('rate')}."
+    )
 
 
 def _numbers(segment: _Segment, spelling: Spelling) -> list[np.ndarray]:

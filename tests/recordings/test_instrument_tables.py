@@ -65,6 +65,14 @@ def test_a_pause_between_labview_segments_is_a_gap(load, columns, restarts):
     assert load(lvm(columns, 2, restarts, pause=2.0)).gaps == [pytest.approx((0.005, 2.006))]
 
 
+@pytest.mark.filterwarnings("ignore::difffilter.DifffilterWarning")
+@pytest.mark.parametrize(("step", "doubted"), [("0.000260", True), ("0.000250", False), ("0.003000", False)])
+def test_a_rounded_labview_step_is_doubted(load, step, doubted):
+    recording = load(lvm("No").replace("Delta_X\t0.001\t0.001", f"Delta_X\t{step}\t{step}"))
+    assert any("between 3838.77 and 3853.56 Hz" in doubt for doubt in recording.warnings) == doubted
+    assert bool(recording.warnings) == doubted
+
+
 def test_labview_channels_at_two_rates_keep_their_own_times(load):
     text = lvm("No").replace("Delta_X\t0.001\t0.001", "Delta_X\t0.001\t0.002")
     recording = load(text)

@@ -114,13 +114,14 @@ def _nominal(recording: Recording, given: float | None, notes: list[str]) -> flo
             f"No alternating voltage was found in {', '.join(recording.names)}. Check {option('channels')} "
             f"and the sampling rate, {recording.rate:.6g} Hz, or give the frequency with {option('nominal')}."
         )
-    if not given and _is_phasor_log(recording, nominal):
-        raise InputError(
-            f"At {recording.rate:.6g} samples a second, {', '.join(recording.names)} seem to be phasors or "
-            f"RMS values. If they are a waveform of {nominal:g} Hz, give that with {option('nominal')}."
-        )
     # A machine may be far from its rated frequency, but any other such value is more likely a slip.
     lowest, highest = LOCK_RANGE if given in STANDARD else (0.6, 1.7)
+    is_named = given and (not found or 0.6 < found / given < 1.7)
+    if found and not is_named and _is_phasor_log(recording, found):
+        raise InputError(
+            f"At {recording.rate:.6g} samples a second, {', '.join(recording.names)} seem to be phasors or "
+            f"RMS values. If they are a waveform of {found:g} Hz, give that with {option('nominal')}."
+        )
     if given and found and not lowest < found / given < highest:
         raise InputError(
             f"The waveform is near {found:g} Hz, far from {given:g}. Leave out {option('nominal')}."
@@ -138,6 +139,12 @@ def _nominal(recording: Recording, given: float | None, notes: list[str]) -> flo
 
 
 def _is_phasor_log(recording: Recording, found: float) -> bool:
-    """Too slow for the mains, and yet something turns or swings in it: an angle's slip, or a power swing."""
+    """Too slow for the mains, and yet something turns or swings in it: an angle's slip, or a power swing.
+
+    At any rate, a magnitude swings by a fraction of its level, and seldom at a standard frequency.
+    """
+    level, swing = np.nanmean(recording.values, axis=0), np.nanstd(recording.values, axis=0)
+    if found not in STANDARD and (level > 4 * swing).any():
+        return True
     mains = recording.nominal_frequency or 50.0
     return recording.rate < LEAST_SAMPLES_A_CYCLE * mains and found < min(mains / 2, 15)

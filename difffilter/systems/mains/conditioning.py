@@ -33,7 +33,13 @@ def on_one_side(recording: Recording, notes: list[str]) -> Recording:
             f"{names} are on the secondary side and the other channels on the primary, and the header gives "
             "no ratio. Mend it, or choose channels of one side."
         )
-    notes.append(f"The values are on the primary side of the transformers: {names} were converted to it.")
+    if any(channel.ratio == 1 for channel in secondary):
+        notes.append(
+            f"The header puts {names} on the secondary side and the other channels on the primary, with a "
+            "ratio of 1. If that ratio is a placeholder, the voltages are wrong: mend the header."
+        )
+    else:
+        notes.append(f"The values are on the primary side of the transformers: {names} were converted to it.")
     factors = [channel.ratio or 1.0 if channel in secondary else 1.0 for channel in channels]
     primary = tuple(
         replace(c, side="primary", clipped_at=c.clipped_at and (c.clipped_at[0] * k, c.clipped_at[1] * k))

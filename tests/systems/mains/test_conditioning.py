@@ -47,6 +47,8 @@ def test_channels_of_both_sides_are_converted_to_the_primary():
     assert any("primary side" in note for note in estimates.notes)
     with pytest.raises(df.InputError, match="no ratio"):
         run(recording(TIME, mixed.values, side=sides["side"]))
+    placeholder = run(recording(TIME, waves(TIME), side=sides["side"], ratio=[1] * 3))
+    assert any("ratio of 1" in note for note in placeholder.notes)
 
 
 def test_skew_is_corrected():
@@ -107,3 +109,11 @@ def test_pwm_voltages(depth, rows):
         kept = np.unique(np.r_[0, edges, edges + 1])
         switched = dataclasses.replace(switched, time=time[kept], values=legs[kept])
     assert_balanced(run(switched), 3 * depth * RMS, tolerance=5e-3)
+
+
+@pytest.mark.parametrize(("rate", "swing", "nominal"), [(1000, 8.8, None), (120, 20, None), (1000, 8.8, 50)])
+def test_a_fast_log_of_rms_values_is_no_waveform(rate, swing, nominal):
+    time = np.arange(2 * rate) / rate
+    log = df.read_recording({"time_s": time, "Vrms_V": 230 + 12 * np.sin(2 * np.pi * swing * time)})
+    with pytest.raises(df.InputError, match="phasors or RMS values"):
+        df.estimate("grid-frequency", log, nominal=nominal)
