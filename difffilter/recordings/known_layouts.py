@@ -26,7 +26,7 @@ KNOWN_LAYOUTS = {
     "Yokogawa": KnownLayout(names="tracename", units="vunit", step="hresolution", first_column=1),
 }
 
-_KEY = re.compile(r'\s*"?([A-Za-z][A-Za-z_ .]*[A-Za-z.])\s*"?\s*(?:[,;\t]|$)')
+_KEY = re.compile(r'\s*"?\s*([A-Za-z][A-Za-z_ .]*[A-Za-z.])\s*"?\s*(?:[,;\t]|$)')
 _MOST_HEADING_LINES = 100
 
 

@@ -102,6 +102,7 @@ YOKOGAWA = (
     [
         HIOKI + lines_of(np.c_[TIME, VALUES]),
         HIOKI.replace("_", "") + lines_of(np.c_[TIME, VALUES]),
+        HIOKI.replace("SIGNAL", " SIGNAL ") + lines_of(np.c_[TIME, VALUES]),
         YOKOGAWA + lines_of(VALUES, before=","),
         YOKOGAWA + lines_of(np.c_[TIME - 0.2, VALUES]),
         "Channel,Time,U,I\nUnit,s,V,A\n" + lines_of(np.c_[TIME, VALUES]),
