@@ -43,8 +43,7 @@ def on_even_steps(recording: Recording, rate: float, longest_step: float, longes
         raise InputError(
             f"The time repeats at {time[repeats[0]]:.9g} s, so it cannot be resampled. Mend that row."
         )
-    edges = [0, *(np.flatnonzero(np.diff(time) > longest_gap) + 1), len(time)]
-    pieces = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+    pieces = between_gaps(time, longest_gap)
     counts = [math.floor((time[piece][-1] - time[piece][0]) * rate + 0.01) + 1 for piece in pieces]
     if sum(counts) > MAX_STEPS:
         raise InputError(
@@ -72,6 +71,12 @@ def on_even_steps(recording: Recording, rate: float, longest_step: float, longes
                 ):
                     _resample(stretch, grid[start : start + count], rate, target)
     return Sampled(grid[:-1], values[:-1], interpolated)
+
+
+def between_gaps(time: np.ndarray, longest_gap: float) -> list[slice]:
+    """The pieces into which gaps of more than `longest_gap` cut the rows."""
+    edges = [0, *(np.flatnonzero(np.diff(time) > longest_gap) + 1), len(time)]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
 def _has_a_slower_segment(rows: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from difffilter.errors import InputError
-from difffilter.modelling.sampling import MAX_STEPS
+from difffilter.modelling.sampling import MAX_STEPS, between_gaps
 from difffilter.recordings.recording import Recording
 from difffilter.recordings.timing import usual_rate
 
@@ -29,7 +29,7 @@ def own_rate(recording: Recording) -> float:
 
 def even_steps(recording: Recording, rate: float, longest_gap: float) -> np.ndarray:
     """The time of each step of a model with a fixed `rate`. One step stands for a gap over `longest_gap`."""
-    time, values, pieces = recording.time, recording.values, _pieces(recording.time, longest_gap)
+    time, values, pieces = recording.time, recording.values, between_gaps(recording.time, longest_gap)
     if (count := round(sum(np.ptp(time[piece]) for piece in pieces) * rate)) > MAX_STEPS:
         raise InputError(
             f"At {rate:g} Hz the recording takes {count:,} steps, and the limit is {MAX_STEPS:,}. Split it, "
@@ -40,12 +40,8 @@ def even_steps(recording: Recording, rate: float, longest_gap: float) -> np.ndar
 
 def real_steps(recording: Recording, longest_gap: float) -> np.ndarray:
     """The time of each row. A further step stands for a gap over `longest_gap`."""
-    return _with_gap_steps([recording.time[p] for p in _pieces(recording.time, longest_gap)], recording.rate)
-
-
-def _pieces(time: np.ndarray, longest_gap: float) -> list[slice]:
-    edges = [0, *(np.flatnonzero(np.diff(time) > longest_gap) + 1), len(time)]
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+    time = recording.time
+    return _with_gap_steps([time[piece] for piece in between_gaps(time, longest_gap)], recording.rate)
 
 
 def _with_gap_steps(pieces: list[np.ndarray], rate: float) -> np.ndarray:
