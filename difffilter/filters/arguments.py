@@ -142,10 +142,15 @@ def warn_if_other_times(name: str, index: Any, y_index: Any) -> None:
             return
 
 
+def runs_listed_in(time: Any) -> int | None:
+    """The number of runs, if `time` is a list with the timestamps of each."""
+    return len(time) if isinstance(time, list | tuple) and time and np.ndim(time[0]) else None
+
+
 def timestamps_of(time: Any, steps: int, lengths: Lengths | None) -> Timestamps:
     """Checked, and laid out like y. `time` is (..., time), or a list with the timestamps of each run."""
     own = None
-    if isinstance(time, list | tuple) and time and np.ndim(time[0]):
+    if runs_listed_in(time):
         if all(type(item) is np.ndarray and item.dtype == np.float64 for item in time):
             parts, origin = time, torch.zeros(len(time), dtype=torch.float64, device="cpu")
         else:

@@ -14,6 +14,7 @@ from difffilter.filters.arguments import (
     Series,
     Timestamps,
     fitted,
+    runs_listed_in,
     series_of,
     timestamps_of,
     warn_if_other_times,
@@ -65,8 +66,7 @@ class Data:
 
 def data_of(flt: "Filter", y: Any, u: Any = None, time: Any = None) -> Data:
     """The arguments of a filter's call, as tensors on one device."""
-    runs = len(time) if isinstance(time, list | tuple) and time and np.ndim(time[0]) else None
-    measured = series_of(y, "y", flt.measurement_size, runs)
+    measured = series_of(y, "y", flt.measurement_size, runs_listed_in(time))
     tensor, lengths = _checked("y", measured, flt.measurement_size, "measurements"), measured.lengths
     if not isinstance(y[0] if isinstance(y, list | tuple) and y else y, Tensor):
         tensor = tensor.to(next((own.device for own in (*flt.parameters(), *flt.buffers())), None))

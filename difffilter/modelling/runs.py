@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from difffilter.errors import InputError
-from difffilter.filters.arguments import fitted, series_of, timestamps_of, warn_if_other_times
+from difffilter.filters.arguments import fitted, runs_listed_in, series_of, timestamps_of, warn_if_other_times
 from difffilter.filters.lengths import Lengths
 
 # The fields that run through time, each with what stands after a run's end.
@@ -38,8 +38,7 @@ class Runs:
 
     def __post_init__(self) -> None:
         time: Any = self.time
-        listed = len(time) if isinstance(time, list | tuple) and time and np.ndim(time[0]) else None
-        y, lengths, index = series_of(self.y, "y", runs=listed)
+        y, lengths, index = series_of(self.y, "y", runs=runs_listed_in(time))
         if not y.numel():
             raise InputError(f"y has shape {tuple(y.shape)}; expected at least one run and sample.")
         y = _with_runs_axis("y", y)
