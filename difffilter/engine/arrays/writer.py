@@ -94,7 +94,8 @@ class Writer:
         self.module.emit(f"call void {name}({value}, ptr {self.at(place)}, i32 4, {mask} {only})")
 
     def load_one(self, place: Index) -> Vector:
-        return self._spread(self.module.value(f"load {self.element}, ptr {self.at(place)}"), self.element)
+        number = self.module.value(f"load {self.element}, ptr {self.at(place)}")
+        return self.module.broadcast(number, self.element)
 
     def store_one(self, value: Vector, place: Index) -> None:
         self.module.emit(f"store {self.element} {self.first(value)}, ptr {self.at(place)}")
@@ -118,7 +119,7 @@ class Writer:
 
     def lanes_below(self, count: Integer) -> Vector:
         """The mask of the first `count` lanes."""
-        limit = self._spread(self.module.value(f"trunc i64 {count} to i32"), "i32")
+        limit = self.module.broadcast(self.module.value(f"trunc i64 {count} to i32"), "i32")
         numbers = ", ".join(f"i32 {lane}" for lane in range(self.lanes))
         return Vector(self.module, "i1", self.module.value(f"icmp sgt {limit}, <{numbers}>"))
 
@@ -127,14 +128,6 @@ class Writer:
         m = self.module
         low = m.value(f"trunc i64 {bits} to i{self.lanes}")
         return Vector(m, "i1", m.value(f"bitcast i{self.lanes} {low} to {m.vector_type('i1')}"))
-
-    def _spread(self, number: str, element: str) -> Vector:
-        m, vector = self.module, self.module.vector_type(element)
-        one = m.value(f"insertelement {vector} poison, {element} {number}, i64 0")
-        spread = m.value(
-            f"shufflevector {vector} {one}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
-        )
-        return Vector(m, element, spread)
 
     @contextmanager
     def range(self, start: Index, stop: Index, step: int = 1, carry: list | None = None) -> Iterator[Integer]:
