@@ -15,6 +15,7 @@ A call is the address of a loop, and then its arguments. Just before a thread's 
 """
 
 from difffilter.engine.arrays.writer import Integer, Writer
+from difffilter.engine.fused.emit import ELEMENT_BYTES
 from difffilter.engine.fused.threads import STOP
 
 NEXT_RUN, NEXT_THREAD, HEADER, DESCRIPTOR, LEG, CALL = 0, 3, 8, 4, 6, 16
@@ -57,7 +58,7 @@ def driver(w: Writer) -> None:
 
 def transfer(w: Writer, way: str) -> None:
     """`owner` and `row` say which entries of the frame choose the array's offset and its row."""
-    m, size = w.module, 8 if w.element == "double" else 4
+    m, size = w.module, ELEMENT_BYTES[w.element]
     place, count, descriptor, owner, row = w.arguments(5)
     table = w.pointer(w.entry("%memory", FRAME["table"]))
     address, offsets, row_stride, stride = (w.entry(table, descriptor + i) for i in range(DESCRIPTOR))

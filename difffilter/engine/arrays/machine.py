@@ -22,9 +22,9 @@ from difffilter.engine.arrays.schedule import Instruction, Transfer
 from difffilter.engine.arrays.sequences import in_sequences
 from difffilter.engine.arrays.writer import Writer
 from difffilter.engine.fused import jit, threads
+from difffilter.engine.fused.kernel import ELEMENT
 from difffilter.engine.fused.table import run_offsets
 
-_ELEMENT = {torch.float64: "double", torch.float32: "float"}
 _CYCLES_A_CALL = 20
 _CYCLES_WORTH_A_THREAD = 500_000
 _PAGE = 4096  # bytes
@@ -101,7 +101,7 @@ class Machine:
         return table.ctypes.data
 
     def _loaded(self, loop: Callable[..., None], variant: tuple, lanes: int) -> Callable[[int], None]:
-        self._in_use.append(kernel := _compiled(loop, variant, lanes, _ELEMENT[self.dtype]))
+        self._in_use.append(kernel := _compiled(loop, variant, lanes, ELEMENT[self.dtype]))
         return kernel.function
 
     def run(self, itinerary: Sequence[Leg], arrays: Arrays, batch: tuple[int, ...], slots: int = 0) -> None:
