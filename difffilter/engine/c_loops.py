@@ -5,7 +5,6 @@ on the stack.
 """
 
 import math
-import textwrap
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -18,7 +17,7 @@ from difffilter.engine.arrays.machine import Machine
 from difffilter.engine.arrays.program import ArrayProgram
 from difffilter.engine.arrays.routines import forward_routines
 from difffilter.engine.arrays.schedule import Instruction, Transfer
-from difffilter.engine.c_source import CStep, Writer, literal
+from difffilter.engine.c_source import CStep, Writer, literal, wrapped
 from difffilter.engine.job import Job, Tensors
 from difffilter.engine.scalar.graph import Graph, Varies
 
@@ -139,7 +138,7 @@ class CLoops:
         names = ("fixed", "work", state)
         lines = [
             f"static const {self.real} fixed[{len(self._fixed)}] = {{",
-            *_wrapped([literal(number, self.real) if number else "0" for number in self._fixed], 4),
+            *wrapped([literal(number, self.real) if number else "0" for number in self._fixed], 4),
             "};",
             f"{self.real} work[{np.count_nonzero(self._array == _WORK)}];",
         ]
@@ -210,7 +209,7 @@ class CLoops:
                 if name == array
             ]
             if own:
-                listed = "\n".join(_wrapped(own, 8))
+                listed = "\n".join(wrapped(own, 8))
                 yield from _RUNS.format(runs=listed, count=len(own), source=source).split("\n")[1:]
 
 
@@ -252,10 +251,3 @@ def _even_runs(arrays: list[int], indexes: list[int]) -> Iterator[tuple[int, int
             stop += 1
         yield arrays[start], start, indexes[start], stride if stop > start + 1 else 0, stop - start
         start = stop
-
-
-def _wrapped(items: list[str], indent: int) -> list[str]:
-    margin = " " * indent
-    return textwrap.wrap(
-        ", ".join(items), 100, initial_indent=margin, subsequent_indent=margin, break_on_hyphens=False
-    )

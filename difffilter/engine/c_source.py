@@ -70,6 +70,13 @@ def literal(value: float, real: str) -> str:
     return f"({real})INFINITY" if rounded > 0 else f"({real})-INFINITY"
 
 
+def wrapped(items: list[str], indent: int) -> list[str]:
+    margin = " " * indent
+    return textwrap.wrap(
+        ", ".join(items), 100, initial_indent=margin, subsequent_indent=margin, break_on_hyphens=False
+    )
+
+
 class _Expression(NamedTuple):
     text: str
     is_truth: bool = False  # an int, 0 or 1
@@ -111,10 +118,7 @@ class Writer:
 
     def _table(self, table: Node) -> list[str]:
         kind = "static const" if all(entry.value is not None for entry in table.args) else "const"
-        entries = ", ".join(self._number(entry).text for entry in table.args)
-        rows = textwrap.wrap(
-            entries, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
-        )
+        rows = wrapped([self._number(entry).text for entry in table.args], 4)
         return [f"{kind} {self.real} {self.expressions[table].text}[{len(table.args)}] = {{", *rows, "};"]
 
     def _number(self, node: Node) -> _Expression:

@@ -9,6 +9,7 @@ import torch
 
 from difffilter import systems
 from difffilter._version import __version__
+from difffilter.engine.c_source import wrapped
 from difffilter.errors import InputError
 from difffilter.export.tracing import Code
 from difffilter.filters.base import Filter
@@ -175,7 +176,7 @@ def source(name: str, code: Code) -> str:
 
 def _init_body(name: str, code: Code) -> list[str]:
     if code.start is None:
-        numbers = textwrap.wrap(", ".join(code.step.initial_state), 100, break_on_hyphens=False)
+        numbers = wrapped(code.step.initial_state, 0)
         return [
             f"static const {name}_state start = {{{{",
             *(f"    {n}" for n in numbers),
