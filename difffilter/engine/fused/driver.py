@@ -15,7 +15,7 @@ from typing import Protocol
 
 from difffilter.engine.fused.emit import ELEMENT_BYTES, buffers_of, emit_routine
 from difffilter.engine.fused.ir import UNLIKELY, Module, Vector
-from difffilter.engine.fused.routines import Routine, Routines
+from difffilter.engine.fused.routines import EACH_SAMPLE, Routine, Routines
 from difffilter.engine.fused.table import CHUNK, DESCRIPTOR, Entry
 from difffilter.engine.fused.transfers import emit_transfer
 
@@ -139,7 +139,7 @@ class _Driver:
             self.scratch_bytes += size * rows.get(buffer, 1)
         self.scratch_bytes += -self.scratch_bytes % ALIGNMENT
         for name, routine in routines.by_name.items():
-            ordered = schedule.ordered(routine) if name in ("step", "adjoint") else routine
+            ordered = schedule.ordered(routine) if name in EACH_SAMPLE else routine
             emit_routine(self.module, name, ordered, self.element)
         for way in ("gather", "scatter"):
             emit_transfer(self.module, way, self.element, variant.unequal)
