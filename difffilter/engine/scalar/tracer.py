@@ -25,6 +25,7 @@ from difffilter.engine.scalar import complex_numbers, derivatives, lowering
 from difffilter.engine.scalar.complex_numbers import in_memory
 from difffilter.engine.scalar.graph import Graph, Node, Varies
 from difffilter.engine.scalar.lookups import Lookups
+from difffilter.engine.scalar.node_arrays import array, each
 from difffilter.errors import CompileError, InputError
 
 _ALIASES = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fresh"}
@@ -64,7 +65,7 @@ class Tracer(private.DispatchMode):
     def declare(self, tensor: Tensor, varies: Varies) -> np.ndarray:
         """Make each element of `tensor` an input of the graph. A complex one is two, along a last axis."""
         tensor = in_memory(tensor)
-        nodes = lowering.array([self.graph.input(varies) for _ in range(tensor.numel())], tensor.shape)
+        nodes = array([self.graph.input(varies) for _ in range(tensor.numel())], tensor.shape)
         self.write(tensor, nodes)
         return nodes
 
@@ -87,14 +88,14 @@ class Tracer(private.DispatchMode):
             nodes = self._nodes[memory_of(tensor)][positions_of(tensor).ravel()]
             return (-nodes if tensor.is_neg() else nodes).reshape(tensor.shape)
         values = [0.0] * tensor.numel() if private.is_zero_tensor(tensor) else tensor.reshape(-1).tolist()
-        return lowering.array([self.graph.constant(value) for value in values], tensor.shape)
+        return array([self.graph.constant(value) for value in values], tensor.shape)
 
     def read_results(self, state: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[list[np.ndarray]]:
         """Where torch would raise an error for an index out of range, they are NaN, and the run diverges."""
         spoiled = functools.partial(self._lookups.fault.select, math.nan)
         if self._lookups.fault.value == 0:
             return [[self.read(tensor) for tensor in group] for group in (state, outputs)]
-        return [[lowering.each(spoiled, self.read(tensor)) for tensor in group] for group in (state, outputs)]
+        return [[each(spoiled, self.read(tensor)) for tensor in group] for group in (state, outputs)]
 
     def write(self, tensor: Tensor, nodes: Any) -> None:
         tensor = in_memory(tensor)
@@ -122,7 +123,7 @@ class Tracer(private.DispatchMode):
 
     def mark(self, tensor: Tensor) -> list[Node]:
         variables = [self.graph.mark(node) for node in self.read(tensor).flat]
-        self.write(tensor, lowering.array(variables, tensor.shape))
+        self.write(tensor, array(variables, tensor.shape))
         return variables
 
     def differentiate(self, value: Tensor, variables: list[Node], into: Tensor) -> None:
@@ -167,7 +168,7 @@ class Tracer(private.DispatchMode):
             return tensor
         copy = tensor.clone()
         with private.no_dispatch_modes():
-            self.write(copy, lowering.each(lambda node: node.apply("detach"), self.read(copy)))
+            self.write(copy, each(lambda node: node.apply("detach"), self.read(copy)))
         return copy
 
     def _is_symbolic(self, tensor: Tensor) -> bool:
@@ -314,7 +315,7 @@ class Tracer(private.DispatchMode):
             ),
             **kwargs,
         )
-        return lowering.array([self.graph.nodes[i] for i in moved.reshape(-1).tolist()], moved.shape)
+        return array([self.graph.nodes[i] for i in moved.reshape(-1).tolist()], moved.shape)
 
     def _decompose(self, func: Any, name: str, args: Any, kwargs: dict) -> Any:
         with self:
