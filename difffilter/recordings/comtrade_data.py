@@ -27,7 +27,7 @@ class Rows:
     numbers: np.ndarray
     stamps: np.ndarray
     stored: np.ndarray
-    status: np.ndarray | None  # (rows, status channels) of 0 and 1; None if the rows do not hold them all
+    status: np.ndarray | None  # (rows, status channels) of 0 and 1; None if they were not read
 
 
 def read_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
@@ -71,9 +71,11 @@ def _ascii_rows(content: bytes, header: Header, notes: list[str]) -> Rows:
     stored = table[:, 2:]
     for column, highest in zip(stored.T, header.highest, strict=True):
         _blank_ascii_markers(column, highest, header.revision)
-    status = _ascii_status([text[number] for number in filled], used, width) if expected == width else None
-    if status is None and expected == width:
-        notes.append("The status fields are not all 0 or 1, and were left out.")
+    status = None
+    if header.status_count and expected == width:
+        status = _ascii_status([text[number] for number in filled], used, width)
+        if status is None:
+            notes.append("The status fields are not all 0 or 1, and were left out.")
     return Rows(table[:, 0], table[:, 1], stored, status)
 
 
