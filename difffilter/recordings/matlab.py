@@ -17,6 +17,7 @@ from difffilter.recordings.limits import MAX_VALUES, check_size
 from difffilter.recordings.options import Options, option
 from difffilter.recordings.recording import Recording
 from difffilter.recordings.text import quoted
+from difffilter.recordings.timing import rate_of_step
 
 Variables = Iterator[tuple[str, np.ndarray | None]]  # None: of a kind that is not read
 
@@ -78,7 +79,7 @@ def _rate_setting(arrays: dict[str, np.ndarray]) -> dict[str, float]:
         own = name.rpartition(".")[2].lower()
         if array.ndim == 0 and array.real > 0 and own in (*RATE_KEYS, *_STEP_KEYS):
             value = float(array.real)
-            return {name: value if own in RATE_KEYS else float(f"{1 / value:.14g}")}
+            return {name: value if own in RATE_KEYS else rate_of_step(value)}
     return {}
 
 

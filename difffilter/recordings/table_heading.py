@@ -11,6 +11,7 @@ from difffilter.recordings.known_layouts import KnownLayout, key_of
 from difffilter.recordings.limits import check_size
 from difffilter.recordings.options import SECONDS_PER_UNIT
 from difffilter.recordings.table_layout import Layout, filled_width, is_value, split
+from difffilter.recordings.timing import rate_of_step
 
 _RATE_KEY = re.compile(r"(sampl(e|ing)|scan)[ _]?(rate|freq(uency)?)|fs|rate")
 _STEP_KEY = re.compile(
@@ -185,5 +186,5 @@ def _stated_rate(row: list[str]) -> float | None:
     elif _STEP_KEY.fullmatch(key) or _RATE_KEY.fullmatch(key):
         step_unit = labels.time_unit(unit or "s")
         if step_unit:
-            rate = float(f"{1 / value / SECONDS_PER_UNIT[step_unit]:.14g}")
+            rate = rate_of_step(value, SECONDS_PER_UNIT[step_unit])
     return rate if rate and 1e-12 < rate < 1e15 else None

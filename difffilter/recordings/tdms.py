@@ -14,6 +14,7 @@ from difffilter.recordings.extras import damage_explained, library
 from difffilter.recordings.limits import check_size
 from difffilter.recordings.options import Options, chosen_part, positive
 from difffilter.recordings.recording import Recording
+from difffilter.recordings.timing import rate_of_step
 from difffilter.recordings.traces import Trace, recording_from_traces
 
 
@@ -35,7 +36,7 @@ def read_tdms(content: bytes, options: Options, notes: list[str]) -> Recording:
             Trace(own, unit, start + step * np.arange(len(values)), values.astype(float))
             for (own, values), unit, (start, step) in zip(series, units, clocks, strict=True)
         ]
-        rate = float(f"{1 / min(step for _, step in clocks):.14g}")
+        rate = rate_of_step(min(step for _, step in clocks))
         recording = recording_from_traces(traces, rate, options, lambda row: f"sample {row + 1}", "", notes)
     return replace(recording, details={"Format": "TDMS", "Group": name})
 

@@ -58,6 +58,11 @@ def usual_rate(time: np.ndarray) -> float:
     return float(f"{1 / near.mean():.12g}")
 
 
+def rate_of_step(step: float, unit: float = 1.0) -> float:
+    """The rate in Hz of a step of `step` times `unit` seconds, without the division's rounding error."""
+    return float(f"{1 / step / unit:.14g}")
+
+
 def time_from_rates(
     rates: np.ndarray, stamps: np.ndarray | None, tick: float, notes: list[str], given: bool
 ) -> np.ndarray:
