@@ -10,7 +10,7 @@ from torch import Tensor
 from difffilter.errors import InputError
 from difffilter.recordings.recording import Recording
 from difffilter.systems.mains.channels import in_volts, volts_in
-from difffilter.systems.mains.waveform import whole_cycles
+from difffilter.systems.mains.waveform import moving_mean, whole_cycles
 from difffilter.systems.three_phase import clarke
 
 _WILD = 10.0  # times the usual voltage: more than any overvoltage
@@ -104,11 +104,33 @@ def _blocks(values: np.ndarray, cycle: float) -> tuple[np.ndarray, float]:
 def _centred(values: np.ndarray, cycle: float, notes: list[str], least: float = 0.05) -> np.ndarray:
     """Without its constant offset, if that is over `least` of the RMS value, as in a converter's counts."""
     blocks, size = _blocks(values, cycle)
-    offsets = np.median(np.nanmean(blocks, axis=1), axis=0)
+    offsets = _offsets(values / size, cycle)
     if np.abs(offsets).max() < least * np.quantile(np.nanstd(blocks, axis=1), 0.9):
         return values
     notes.append(f"Constant offsets are removed: {', '.join(f'{size * offset:.4g}' for offset in offsets)}.")
     return values - size * offsets
+
+
+def _offsets(values: np.ndarray, cycle: float) -> np.ndarray:
+    """Of each channel, the median of a moving mean over a cycle, taken twice.
+
+    Off nominal, such a mean leaves a little of the wave. Cycles laid end to end would all catch that near one
+    phase, where it passes for an offset.
+    """
+
+    def smoothed(series: np.ndarray) -> np.ndarray:
+        for _ in range(2):
+            length = min(round(cycle), len(series))
+            series = moving_mean(series, length)[length // 2 : len(series) - (length - 1) // 2]
+        return series
+
+    offsets = []
+    for column in values.T:
+        known = np.isfinite(column)
+        sums, shares = smoothed(np.where(known, column, 0)), smoothed(known)
+        full = shares > 0.7 * shares.max()
+        offsets.append(np.median(sums[full] / shares[full]))
+    return np.array(offsets)
 
 
 def noted_base(peak: float, recording: Recording, notes: list[str]) -> float:

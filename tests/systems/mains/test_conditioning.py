@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import difffilter as df
+from difffilter.estimation import prepare
 from difffilter.recordings.recording import Channel
 
 RMS = 100 / math.sqrt(2)
@@ -117,3 +118,25 @@ def test_a_fast_log_of_rms_values_is_no_waveform(rate, swing, nominal):
     log = df.read_recording({"time_s": time, "Vrms_V": 230 + 12 * np.sin(2 * np.pi * swing * time)})
     with pytest.raises(df.InputError, match="phasors or RMS values"):
         df.estimate("grid-frequency", log, nominal=nominal)
+
+
+def removed_offsets(system, seconds, frequency, offset=0.0, hole=slice(0)):
+    time = np.arange(round(4000 * seconds)) / 4000
+    values = waves(time, frequency) + offset
+    values[hole] = np.nan
+    prepared = prepare(system, recording(time, values), 1 if system == "flicker" else None, nominal=50)
+    listed = [note.split(": ")[1] for note in prepared.notes if note.startswith("Constant offsets")]
+    return [float(number) for numbers in listed for number in numbers.rstrip(".").split(", ")]
+
+
+@pytest.mark.parametrize("seconds", [0.06, 0.1, 0.5])
+@pytest.mark.parametrize("frequency", [47.0, 49.5, 50.0, 50.5, 53.0])
+@pytest.mark.parametrize(("system", "offset", "count"), [("grid-frequency", 5, 3), ("flicker", 0.6, 1)])
+def test_a_sine_off_nominal_has_no_offset_but_its_own(system, offset, count, frequency, seconds):
+    assert removed_offsets(system, seconds, frequency) == []
+    assert removed_offsets(system, seconds, frequency, offset) == pytest.approx([offset] * count, abs=0.1)
+
+
+def test_an_offset_is_found_around_missing_samples():
+    assert removed_offsets("flicker", 0.3, 50.5, hole=slice(400, 650)) == []
+    assert removed_offsets("flicker", 0.3, 50.5, 2048, slice(400, 650)) == pytest.approx([2048], abs=0.1)
