@@ -119,7 +119,7 @@ class TuningJob:
         return self._combined(costs).tolist(), diverged
 
     def gradients(self, points: np.ndarray, part: Part) -> tuple[list[float], list[list[float]]]:
-        """As `Problem.gradients`, over all the scenarios and by way of the journal."""
+        """Each point's cost and gradient, over all the scenarios and by way of the journal."""
 
         def compute() -> tuple[np.ndarray, ...]:
             each = [problem.checked_gradients(points, part) for problem in self.problems]

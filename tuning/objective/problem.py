@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import math
-import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from difffilter import DifffilterWarning, Filter, InputError, Runs, System
+from difffilter import Filter, InputError, Runs, System
 from difffilter._lab import require_agreement
 from tuning.data.division import Division
 from tuning.data.hardware import Converted
@@ -51,7 +50,7 @@ class Problem:
         self._converted = Converted(flt, source.hardware)
         self.space = Space(flt, freeze)
         self.scoring = Scoring(loss, system, flt, source.example)
-        self.steps, self.device = source.example.y.shape[1], source.example.y.device
+        self.steps = source.example.y.shape[1]
         self.window = self.scoring.window(self.steps)
         self.source = source.scored(self.window, by_truth=self.scoring.kind not in ("nll", "nis"))
         self.training_measures = self.scoring.training_measures()
@@ -129,15 +128,12 @@ class Problem:
             self.group_sums(self.training_measures, points, part).sum(dim=1)
         ).numpy()
 
-    def gradients(self, points: np.ndarray, part: Part) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's cost, (points,), and its gradient, (points, coordinates)."""
-        costs, gradient, left_out = self.checked_gradients(points, part)
-        if left_out.any():
-            warnings.warn(left_out_of_gradient(left_out.max(), part.size), DifffilterWarning, stacklevel=2)
-        return costs, gradient
-
     def checked_gradients(self, points: np.ndarray, part: Part) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Also how many runs each gradient leaves out, as their loss is finite and their slope is not."""
+        """Each point's cost, its gradient, and how many runs that leaves out.
+
+        The shapes are (points,), (points, coordinates) and (points,). A run is left out if its loss is finite
+        and its slope is not.
+        """
         measures, tasks = self.training_measures, self.tasks(self.training_measures, points, part)
         # The cost is not linear in the sums, so with several chunks a first pass finds the totals.
         known = self.group_sums(measures, points, part).sum(dim=1) if len(tasks) > 1 else None
