@@ -119,15 +119,15 @@ def _reported(
     outcome: Outcome, moved: np.ndarray, settings: dict[str, Any], path: Path | None, record: dict[str, Any]
 ) -> Tuned:
     """The result with its checks, written to `path` if there is one."""
-    tested, test = outcome.tested, outcome.test
+    tested = outcome.tested
     held_out = {
         problem.source.name: comparison_of(problem.test_measures, *outcome.sums[problem.source.name])
         for problem in tested.problems
     }
-    found = assess(tested, test, moved, settings, held_out=held_out, refit=outcome.job)
+    found = assess(tested, outcome.test, moved, settings, held_out=held_out, refit=outcome.job)
     found.warnings[:0] = outcome.warnings
     front = [measured for measured, _ in outcome.front]
     result = tuned_from(found, study=outcome.study, front=front, folder=path)
     if path:
-        write_tuning(path, result, tested, test, outcome.front, record, outcome.job)
+        write_tuning(path, result, tested, outcome.job.best, outcome.front, record)
     return result

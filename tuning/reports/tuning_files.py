@@ -9,7 +9,6 @@ import torch
 
 from difffilter import save
 from difffilter._lab import write_text
-from tuning.data.sources import Part
 from tuning.evidence.tuned import Findings, FrontPoint, summary_of
 from tuning.jobs.tuning_job import TuningJob
 
@@ -18,12 +17,11 @@ def write_tuning(
     path: Path,
     result: Findings,
     job: TuningJob,
-    test: Part,
+    best: np.ndarray,
     front: list[tuple[FrontPoint, np.ndarray]],
     provenance: dict[str, Any],
-    refit: TuningJob | None = None,
 ) -> None:
-    points = {"params.json": (refit or job).best}
+    points = {"params.json": best}
     points |= {f"front/trial-{measured.trial}.json": point for measured, point in front}
     for file, point in points.items():
         with job.problem.space.at(torch.tensor(point)):
