@@ -100,6 +100,9 @@ class FilterPass:
         runs, rows = self._prepared.runs, slice(start, stop)
         with torch.no_grad(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "1 of 1 runs", DifffilterWarning)
+            warnings.filterwarnings(
+                "ignore", "state has no timestamp", DifffilterWarning
+            )  # an adapter's start
             u = None if runs.u is None else runs.u[0, rows]
             time = self._prepared.time[rows] if self._prepared.real_steps else None
             keep = ["readings", "reading_variances", "misfit"]

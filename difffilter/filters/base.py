@@ -10,7 +10,7 @@ from torch import Tensor
 
 from difffilter.errors import InputError, unknown_name
 from difffilter.filters.clock import TIME_STEP
-from difffilter.filters.continuing import LAST_TIME, last_step_again
+from difffilter.filters.continuing import last_step_again, takes_last_step_again
 from difffilter.filters.data import Data, data_of
 from difffilter.filters.data import input_series as input_series
 from difffilter.filters.lengths import Lengths
@@ -121,18 +121,19 @@ def data_series(flt: Filter, y: Any, u: Any) -> dict[str, Tensor]:
 def filtered(flt: Filter, data: Data, state: State | None, keep: Sequence[str], backend: str) -> Result:
     """The result of a call, with its series laid out like the data's."""
     step = functools.partial(step_on, flt)
-    if data.time is None or not isinstance(state, dict) or LAST_TIME not in state:
+    if state is None or not takes_last_step_again(flt, state, data):
         return collect(Plan(flt, data, flt.initial_state, state), step, keep, backend)
     if not data.series["y"].shape[-2]:
-        return dataclasses.replace(filtered(flt, Data(data.series), state, keep, backend), state=state)
+        result = collect(Plan(flt, Data(data.series), flt.initial_state, state), step, keep, backend)
+        return dataclasses.replace(result, state=state)
 
     def again(state: State, sample: Sample) -> tuple[State, Outputs, Tensor]:
         return step(state, sample)[0], {}, sample["y"].new_zeros(1)
 
     before, last = last_step_again(state, data)
     state = Plan(flt, last, flt.initial_state, before).scan_summing(again, 1, backend)[0].state
-    if data.lengths is None and data.series["y"].shape[-2] == 1:  # a lone sample repeats the step before it
-        data = data.plus({TIME_STEP: last.series[TIME_STEP]})
+    if data.time is not None and data.lengths is None and data.series["y"].shape[-2] == 1:
+        data = data.plus({TIME_STEP: last.series[TIME_STEP]})  # a lone sample repeats the step before it
     return collect(Plan(flt, data, flt.initial_state, state), step, keep, backend)
 
 

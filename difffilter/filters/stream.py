@@ -17,7 +17,15 @@ from torch import Tensor
 from difffilter._checks import as_tensor
 from difffilter.engine.live import Stepper
 from difffilter.errors import DifffilterWarning, InputError
-from difffilter.filters.continuing import LAST_SAMPLE, LAST_STATES, LAST_TIME, POSITION, state_before
+from difffilter.filters.continuing import (
+    LAST_SAMPLE,
+    LAST_STATES,
+    LAST_TIME,
+    POSITION,
+    is_unchanged,
+    last_time,
+    state_before,
+)
 from difffilter.filters.fixed import FixedFilter, Step
 from difffilter.filters.plan import State
 from difffilter.filters.result import MEANINGS, REMEDIES, Status
@@ -117,22 +125,22 @@ class Stream:
         if before is not None:
             state[LAST_STATES] = torch.from_numpy(np.concatenate([before[:-1], now[:-1]]))
             state[LAST_SAMPLE] = torch.tensor(sample, device="cpu")
-            if self._time is not None:
-                state[LAST_TIME] = torch.tensor([self._time, 0], dtype=torch.float64, device="cpu")
+            time = math.nan if self._time is None else self._time
+            state[LAST_TIME] = torch.tensor([time, 0], dtype=torch.float64, device="cpu")
         return state
 
     @state.setter
     def state(self, state: State | None) -> None:
-        saved, time = _Saved(None if state is None else self._fixed.as_vector(state)), None
-        if state is not None and LAST_STATES in state and self._fixed.is_clocked:
-            with contextlib.suppress(InputError):  # it has been changed since, and is taken as it stands
-                before = self._fixed.as_vector(state_before(state))
-                saved = saved._replace(before=before, sample=_as_array(state[LAST_SAMPLE], "state").flatten())
-                time = float(state[LAST_TIME].sum()) if LAST_TIME in state else None
+        saved, time = _Saved(None if state is None else self._fixed.as_vector(state)), math.nan
+        # One that has been changed since its last step is taken as it stands.
+        if state is not None and LAST_STATES in state and self._fixed.is_clocked and is_unchanged(state):
+            before = self._fixed.as_vector(state_before(state))
+            saved = saved._replace(before=before, sample=_as_array(state[LAST_SAMPLE], "state").flatten())
+            time = float(last_time(state).sum()) if LAST_TIME in state else math.nan
         self._saved: _Saved | None = saved
         self._position = int(state[POSITION]) if state and POSITION in state else 0
         self._status = 0.0 if saved.state is None else float(saved.state[-1])
-        self._time: float | None = time
+        self._time: float | None = time if math.isfinite(time) else None
         self._y_shape: tuple | None = None  # so that the next call makes ready
         self._u_shape: tuple | None = None
         self._has_outputs = False

@@ -194,3 +194,15 @@ def test_a_filter_with_tables_in_time_is_not_started_again_at_their_first_entry(
     system = df.System(filters={"kf": lambda: df.KalmanFilter(F=df.PerStep(F), H=[[1.0]], **moments)})
     estimates = df.estimate(system, df.read_recording(np.ones(600), rate=1))
     assert estimates.trusted[:10].all() and not estimates.trusted[12:].any()
+
+
+@pytest.mark.filterwarnings("error:state has no timestamp")
+def test_an_adapters_start_needs_no_timestamp():
+    class Starting(df.Adapter):
+        def start(self, flt, y, steps):
+            return cart(x0=(3.0, 1.0)).initial_state()
+
+    (y,), (u,), (time,) = logs([40])
+    log = df.read_recording({"time_s": time, "y": y[:, 0], "u": u[:, 0]})
+    estimates = df.estimate(df.System(filters={"ekf": cart}, adapter=Starting), log, inputs="u")
+    close(estimates.values["x1"], by_hand(y, u, time, x0=(3.0, 1.0))[0][:, 0])

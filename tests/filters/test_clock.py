@@ -89,6 +89,28 @@ def test_a_changed_state_is_not_passed_over():
     assert cart()([[np.nan]], U[:1], state, time=TIME[9:10]).mean[0].equal(state["mean"])
 
 
+def test_a_call_without_time_joins_by_the_filters_own_step():
+    time = np.append(TIME[:9], TIME[8] + 0.1 * np.arange(1, 32))
+    state = cart()(Y[:9], U[:9], time=TIME[:9]).state
+    for piece in (slice(9, 9), slice(9, 10), slice(10, 40)):
+        result = cart()(Y[piece], U[piece], state)
+        close(result.mean, by_hand(Y, U, time)[0][piece])
+        state = result.state
+
+
+def test_a_call_without_time_takes_a_changed_state_as_it_stands():
+    state = cart()(Y[:9], U[:9], time=TIME[:9]).state
+    state["mean"] = state["mean"] + 1
+    assert cart()([[np.nan]], U[:1], state).mean[0].equal(state["mean"])
+
+
+def test_time_after_a_call_without_it_warns():
+    time = np.append(TIME[9] + 0.1 * np.arange(-9, 0), TIME[9:])
+    with pytest.warns(df.DifffilterWarning, match="state has no timestamp"):
+        result = cart()(Y[9:], U[9:], cart()(Y[:9], U[:9]).state, time=TIME[9:])
+    close(result.mean, by_hand(Y, U, time)[0][9:])
+
+
 def test_time_that_runs_backwards_names_the_row():
     y, u, time = logs([5, 8])
     state = cart()(y[0], u[0], time=time[0]).state

@@ -245,3 +245,32 @@ def test_a_timestamp_after_a_sample_without_one_warns():
     live([0.1])
     with pytest.warns(df.DifffilterWarning, match="previous sample has no timestamp"):
         live([2.0], time=2.0)
+
+
+def state_after_six(clock):
+    live, clocks = pendulum().stream(), {"dt": np.diff(TIME, prepend=0), "time": TIME}
+    for t in range(6):
+        live(Y[t], U[t], **({clock: clocks[clock][t]} if clock else {}))
+    return live.state
+
+
+@pytest.mark.parametrize("clock", ["dt", None])
+def test_a_whole_call_with_time_needs_the_time_of_a_streams_last_sample(clock):
+    flt, state = pendulum(), state_after_six(clock)
+    time = TIME if clock else np.append(TIME[5] + 0.1 * np.arange(-5, 1), TIME[6:])
+    expected = flt(Y, U, time=time).mean[6:]
+    with pytest.raises(df.InputError, match=r"no timestamp.*set state\['last_time'\]"):
+        flt(Y[6:], U[6:], state, time=time[6:])
+    with pytest.raises(df.InputError, match="expected one number"):
+        flt(Y[6:], U[6:], state | {"last_time": time[:6]}, time=time[6:])
+    state["last_time"] = time[5]
+    assert_close(flt(Y[6:], U[6:], state, time=time[6:]).mean, expected)
+    assert_close(flt.stream(state)(Y[6], U[6], time=time[6]), expected[0])
+
+
+@pytest.mark.parametrize("clock", ["dt", "time"])
+def test_a_whole_call_without_time_joins_a_stream_by_the_filters_own_step(clock):
+    expected = pendulum()(Y, U, time=np.append(TIME[:6], TIME[5] + 0.1 * np.arange(1, 7))).mean[6:]
+    state = state_after_six(clock)
+    assert_close(pendulum()(Y[6:], U[6:], state).mean, expected)
+    assert_close(pendulum().stream(state)(Y[6], U[6]), expected[0])
