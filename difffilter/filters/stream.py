@@ -8,6 +8,7 @@ import contextlib
 import math
 import numbers
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from difffilter._checks import as_tensor
 from difffilter.engine.live import Stepper
-from difffilter.errors import DifffilterWarning, InputError
+from difffilter.errors import CompileError, DifffilterWarning, InputError
 from difffilter.filters.continuing import (
     LAST_SAMPLE,
     LAST_STATES,
@@ -66,8 +67,8 @@ class Stream:
         if m is not None:
             # A model that needs u, or real numbers, waits for the first sample. A true fault shows then.
             needs_u = (InputError, TypeError, AttributeError) if p is None else ()
-            with contextlib.suppress(IndexError, torch.linalg.LinAlgError, *needs_u):
-                y, u = np.zeros(m), np.zeros(p) if p else None
+            y, u = np.zeros(m), np.zeros(p) if p else None
+            with self._trying(y, u), contextlib.suppress(IndexError, torch.linalg.LinAlgError, *needs_u):
                 self._build(fixed.first_state(None, torch.float64), y, u, fixed.dtype or torch.float64)
 
     def __call__(self, y: Any, u: Any = None, *, dt: Any = None, time: Any = None) -> Any:
@@ -186,13 +187,14 @@ class Stream:
             *(torch.float64 if a.dtype == _FLOAT64 else None for a in (y, u) if a is not None),
         ]
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-        now = saved.state
-        if now is None:
-            now = fixed.as_vector(fixed.first_state(fixed.sample(y, u, dtype), dtype))
         sizes = {"y": len(y), "u": 0 if u is None else len(u)}
         if saved.sample is not None and len(saved.sample) != sum(sizes.values()):
             raise InputError("state comes from samples with other channels; expected the same in y and u.")
-        stepper = self._build(fixed.as_state(now), y, u, dtype)
+        now = saved.state
+        with self._trying(y, u):
+            if now is None:
+                now = fixed.as_vector(fixed.first_state(fixed.sample(y, u, dtype), dtype))
+            stepper = self._build(fixed.as_state(now), y, u, dtype)
         stepper.states[0], stepper.inputs[:, self._clock] = now, np.nan
         if saved.sample is not None:
             stepper.states[1], stepper.inputs[1, : len(saved.sample)] = saved.before, saved.sample
@@ -203,6 +205,28 @@ class Stream:
         self._saved, self._sizes = None, dict(sizes)
         self._y_shape, self._u_shape = y.shape, None if u is None else u.shape
         return y, u
+
+    @contextlib.contextmanager
+    def _trying(self, y: np.ndarray, u: np.ndarray | None) -> Iterator[None]:
+        """Where the filter does not know a length, only its model's failure shows that it is wrong."""
+        flt = self._fixed.filter
+        given = {"y": (y, flt.measurement_size), "u": (u, flt.input_size)}
+        unchecked = [
+            f"a {name} of length {len(row)}"
+            for name, (row, size) in given.items()
+            if row is not None and size is None
+        ]
+        try:
+            yield
+        except (InputError, CompileError, NotImplementedError, torch.linalg.LinAlgError):
+            raise
+        except (RuntimeError, IndexError, TypeError, ValueError) as error:
+            if not unchecked:
+                raise
+            raise InputError(
+                f"The model failed on {' and '.join(unchecked)} ({type(error).__name__}: {error}). Give as "
+                "many channels as its functions read. If you did, the fault is in one of them."
+            ) from error
 
     def _build(self, state: State, y: np.ndarray, u: np.ndarray | None, dtype: torch.dtype) -> Stepper:
         m, p = len(y), 0 if u is None else len(u)

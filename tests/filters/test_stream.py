@@ -274,3 +274,42 @@ def test_a_whole_call_without_time_joins_a_stream_by_the_filters_own_step(clock)
     state = state_after_six(clock)
     assert_close(pendulum()(Y[6:], U[6:], state).mean, expected)
     assert_close(pendulum().stream(state)(Y[6], U[6]), expected[0])
+
+
+def unpacking(x, u):
+    a, b = u
+    return x + a * b
+
+
+@pytest.mark.parametrize("backend", ["auto", "eager"])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"f": lambda x, u: x + torch.tensor(H) @ u},
+        {"f": lambda x, u: x + u[1]},
+        {"f": unpacking},
+        {"f": lambda x, u: x, "x0": lambda y, u: y + u[1]},
+    ],
+)
+def test_a_first_u_of_the_wrong_length_is_named_and_changes_nothing(model, backend):
+    flt = df.ExtendedKalmanFilter(h=lambda x, u: x, **NOISE | model)
+    live = flt.stream(backend=backend)
+    with pytest.raises(df.InputError, match="model failed on a u of length 1"):
+        live(Y[0], U[0])
+    assert_close([live(y, -y) for y in Y[:3]], flt(Y[:3], -Y[:3], backend="eager").mean)
+    with pytest.raises(df.InputError, match="model failed on a u of length 1"):
+        flt.stream(backend=backend, inputs=1)(Y[0], U[0])
+
+
+def test_a_first_y_of_the_wrong_length_is_named():
+    class Second(df.Filter):
+        def initial_state(self):
+            return {"x": torch.zeros(1)}
+
+        def step(self, state, y, u):
+            return {"x": state["x"] + y[1]}, {"mean": state["x"] + y[1]}
+
+    live = Second().stream()
+    with pytest.raises(df.InputError, match="model failed on a y of length 1"):
+        live([1.0])
+    assert live([1.0, 2.0]).tolist() == [2]
