@@ -84,8 +84,13 @@ class StartFunction(nn.Module):
             value = self.function(y.clone(), u.clone())
         elif self._takes(y):
             value = self.function(y.clone())
+        elif self._takes(y, y):
+            raise InputError(
+                "x0 is a function of (y, u), so u is needed: pass it with y. For a filter that takes no "
+                "input, write x0 as a function of y alone."
+            )
         else:
-            raise InputError(f"x0 is called as x0(y){'' if u is None else ' or x0(y, u)'}, and cannot be.")
+            raise InputError("x0 is called as x0(y) or x0(y, u), and takes neither. Give it those arguments.")
         if isinstance(value, list | tuple) and value:
             entries = [entry.to(y) if isinstance(entry, Tensor) else y.new_tensor(entry) for entry in value]
             value = torch.cat([entry.reshape(-1) for entry in entries])

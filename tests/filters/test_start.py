@@ -80,7 +80,8 @@ def test_modes_of_an_imm_and_both_filters_of_a_cascade():
     ("call", "message"),
     [
         (lambda: pair(lambda y: y[0])(np.ones((3, 2))), "x0 returns shape (1,); expected (2,)"),
-        (lambda: pair(lambda y, u: y)(np.ones((3, 2))), "x0 is called as x0(y), and cannot be"),
+        (lambda: pair(lambda y, u: y)(np.ones((3, 2))), "so u is needed"),
+        (lambda: pair(lambda y, u, dt: y)(np.ones((3, 2))), "x0(y) or x0(y, u), and takes neither"),
         (lambda: pair(lambda y: y).forecast(3), "here there is none"),
     ],
 )

@@ -313,3 +313,11 @@ def test_a_first_y_of_the_wrong_length_is_named():
     with pytest.raises(df.InputError, match="model failed on a y of length 1"):
         live([1.0])
     assert live([1.0, 2.0]).tolist() == [2]
+
+
+def test_a_start_function_of_y_and_u_asks_for_u():
+    flt = pendulum(x0=lambda y, u: y + u)
+    live = flt.stream()
+    with pytest.raises(df.InputError, match="u is needed"):
+        live(Y[0])
+    assert_close(live(Y[0], U[0]), flt(Y[:1], U[:1]).mean[0])
