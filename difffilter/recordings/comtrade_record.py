@@ -89,7 +89,8 @@ def _is_clipped(column: np.ndarray, lowest: float, highest: float) -> bool:
         return False
     steps = np.abs(np.diff(column))
     stays = at_limit[1:-2] & (steps[1:-1] == 0) & (steps[2:] == 0)
-    count = max(1.0, 1e-4 * (highest - lowest)) if (inside % 1 == 0).any() else 1e-4 * (highest - lowest)
+    is_counts = not (inside % 1 > 0).any()  # a missing sample is NaN, and says nothing
+    count = max(1.0 if is_counts else 0.0, 1e-4 * (highest - lowest))
     return bool((stays & (steps[:-2] > 8 * count)).any())
 
 

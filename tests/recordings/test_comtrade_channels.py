@@ -65,3 +65,15 @@ def test_clipping_is_told_from_a_range_that_only_states_the_extremes(tmp_path):
     slow = np.round(300 * np.sin(np.arange(400)[:, None] / 60 + np.arange(3)))  # flat on top, by rounding
     cfg = cfg_text("BINARY", rates=((1000, 400),), span="-300,300")
     assert not read(write_comtrade(tmp_path, cfg, dat_bytes(slow, "BINARY"))).warnings
+    slow[7] = np.nan
+    cfg = cfg_text(rates=((1000, 400),), span="-300,300")
+    assert not warned(read(write_comtrade(tmp_path, cfg, dat_bytes(slow))), "clipped")
+
+
+@pytest.mark.parametrize("zeros", [0, 1, 300])
+def test_whole_samples_do_not_hide_the_clipping_of_floating_point_values(tmp_path, zeros):
+    stored = np.clip(1.5 * np.sin(0.0731 * np.arange(1, 501)[:, None] + np.arange(3)), -1, 1)
+    stored[42 : 42 + zeros] = 0
+    cfg = cfg_text("FLOAT32", 2013, rates=((1000, 500),), span="-1,1")
+    recording = read(write_comtrade(tmp_path, cfg, dat_bytes(stored, "FLOAT32")))
+    assert all(channel.clipped_at for channel in recording.channels)
