@@ -36,7 +36,7 @@ class Timing:
     flops: int  # a run-step, where difffilter compiled kernels
     ns: float = np.nan  # a run-step, the median
     peak_mb: float = np.nan  # beyond the inputs, compiling included
-    difference: float = np.nan
+    difference: float | None = np.nan  # None: the first contender gave no result to compare with
     repeats: list[float] = field(default_factory=list)
 
 
@@ -81,7 +81,7 @@ def _serve(contender: Contender, cache: str, pipe) -> None:
 
 def contest(contenders: list[Contender]) -> dict[str, Timing | None]:
     """None for a contender that ran out of time."""
-    context, timings, samples = multiprocessing.get_context("spawn"), {}, []
+    context, timings, reference = multiprocessing.get_context("spawn"), {}, None
     for contender in contenders:
         ours, theirs = context.Pipe()
         with tempfile.TemporaryDirectory() as cache:
@@ -89,8 +89,10 @@ def contest(contenders: list[Contender]) -> dict[str, Timing | None]:
             process.start()
             theirs.close()
             try:
-                samples.append(_received(ours))
-                difference = _difference(contender, samples[-1], samples[0])
+                sample = _received(ours)
+                if contender is contenders[0]:
+                    reference = sample
+                difference = _difference(contender, sample, reference)
                 ours.send("time it")
                 timings[contender.name] = replace(_received(ours), difference=difference)
             except EOFError:
@@ -109,9 +111,11 @@ def _received(pipe):
     return pipe.recv()
 
 
-def _difference(contender: Contender, sample: np.ndarray, reference: np.ndarray) -> float:
+def _difference(contender: Contender, sample: np.ndarray, reference: np.ndarray | None) -> float | None:
     if contender.tolerance is None:
         return np.nan
+    if reference is None:
+        return None
     expected = reference[: len(sample)]
     scale = np.abs(expected).max(axis=tuple(range(expected.ndim - 1)))  # of each state or number
     difference = (np.abs(sample - expected) / scale).max()

@@ -134,7 +134,7 @@ def larger_models(size: Size) -> dict[str, list[Contender]]:
 
 def contest_table(contenders: list[Contender]) -> list[str]:
     timings = contest(contenders)
-    first = next((timing.ns for timing in timings.values() if timing), None)
+    first = timings[contenders[0].name]
     lines = [
         "| | ns a run-step | ratio | first call (s) | peak MB | GFLOP/s | differs by |",
         "|---" * 7 + "|",
@@ -144,11 +144,11 @@ def contest_table(contenders: list[Contender]) -> list[str]:
             lines.append(f"| {name} | timed out | | | | | |")
             continue
         rate = f"{t.flops / t.ns:.1f}" if t.flops else ""
-        differs = f"{t.difference:.0e}" if t.difference > 0 else ""
+        differs = "not checked" if t.difference is None else f"{t.difference:.0e}" if t.difference > 0 else ""
         cells = [
             name,
             f"{t.ns:.1f}",
-            f"{t.ns / first:.2f}",
+            f"{t.ns / first.ns:.2f}" if first else "",
             f"{t.first_call_s:.1f}",
             f"{t.peak_mb:.0f}",
             rate,
