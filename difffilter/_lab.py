@@ -18,14 +18,10 @@ if TYPE_CHECKING:
     from difffilter.estimation import Prepared as Prepared
     from difffilter.estimation import prepare as prepare
     from difffilter.estimation.preparation import takes_nominal as takes_nominal
-    from difffilter.filters.angles import wrap as wrap
-    from difffilter.filters.base import accumulate as accumulate
-    from difffilter.filters.base import data_series as data_series
     from difffilter.filters.base import step_on as step_on
     from difffilter.filters.checking import model_digest as model_digest
     from difffilter.filters.checking import require_agreement as require_agreement
     from difffilter.filters.plan import Outputs as Outputs
-    from difffilter.filters.plan import Plan as Plan
     from difffilter.filters.plan import Sample as Sample
     from difffilter.filters.plan import State as State
     from difffilter.filters.plan import only_runs as only_runs
@@ -40,7 +36,6 @@ if TYPE_CHECKING:
     from difffilter.modelling.runs import concatenate as concatenate
     from difffilter.modelling.runs import first_samples as first_samples
     from difffilter.modelling.runs import lengths_of as lengths_of
-    from difffilter.modelling.sampling import held as held
     from difffilter.modelling.system import assign as assign
     from difffilter.modelling.system import check_call as check_call
     from difffilter.modelling.system import check_options as check_options
@@ -80,7 +75,6 @@ _HOMES = {
     "prepare": "estimation",
     "Prepared": "estimation",
     "takes_nominal": "estimation.preparation",
-    "held": "modelling.sampling",
     # Systems, their scenarios and their stored values.
     "GaussianModel": "modelling.gaussian_scenario",
     "BLOCK": "modelling.drawing",
@@ -98,12 +92,8 @@ _HOMES = {
     "Parameter": "parameters",
     "candidates": "parameters",
     # Measuring a filter inside the engine's loop.
-    "wrap": "filters.angles",
-    "accumulate": "filters.base",
-    "data_series": "filters.base",
     "step_on": "filters.base",
     "Outputs": "filters.plan",
-    "Plan": "filters.plan",
     "Sample": "filters.plan",
     "State": "filters.plan",
     "only_runs": "filters.plan",

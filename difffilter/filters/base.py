@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -176,25 +176,6 @@ def collect(plan: Plan, step: Step, keep: Sequence[str], backend: str) -> Result
     warn_of_failures(status)
     log_likelihood = total[..., 0] if "log_likelihood" in offered else None
     return Result(scanned.outputs["mean"], log_likelihood, scanned.state, status, scanned.outputs)
-
-
-def accumulate(
-    flt: Filter,
-    y: Any,
-    u: Any,
-    signals: Mapping[str, Tensor],
-    terms: Callable[[Outputs, Sample], Tensor],
-    size: int,
-    *,
-    state: State | None = None,
-    backend: str = "auto",
-) -> tuple[Tensor, Tensor]:
-    """Sum `terms(outputs, sample)`, of shape (size,), over time, without storing any series.
-
-    `sample` holds "y", "u" and one row of each of `signals`, (..., time, k). Returns the sums, (..., size),
-    and each run's `Status`. It does not warn of failed runs: the caller must deal with them.
-    """
-    return summed(flt, data_of(flt, y, u).plus(signals), terms, size, state, backend)
 
 
 def summed(
