@@ -14,12 +14,10 @@ from difffilter.filters.continuing import last_step_again, takes_last_step_again
 from difffilter.filters.data import Data, data_of
 from difffilter.filters.data import input_series as input_series
 from difffilter.filters.lengths import Lengths
-from difffilter.filters.plan import Outputs, Plan, Sample, State
+from difffilter.filters.plan import Outputs, Plan, Sample, State, Step
 from difffilter.filters.result import Result, status_of, warn_of_failures
 from difffilter.filters.stream import Stream
 from difffilter.filters.values import HoldsValues
-
-Step = Callable[[State, Sample], tuple[State, Outputs]]
 
 
 class Filter(HoldsValues):

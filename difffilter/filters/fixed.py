@@ -1,7 +1,7 @@
 """A filter with its values fixed, as the engine's job for one sample of one run."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,9 @@ from difffilter.engine.scan import BACKENDS, Flattened
 from difffilter.errors import InputError, unknown_name
 from difffilter.filters import continuing, start
 from difffilter.filters.clock import TIME_STEP, clocked
-from difffilter.filters.plan import Outputs, Plan, Sample, State
+from difffilter.filters.plan import Plan, Sample, State, Step
 from difffilter.filters.result import status_of, with_fault_entries
 from difffilter.filters.values import held_values
-
-Step = Callable[[State, Sample], tuple[State, Outputs]]
 
 
 class FixedFilter:

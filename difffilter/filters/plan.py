@@ -24,6 +24,7 @@ from difffilter.filters.values import Held, held_values
 State = dict[str, Any]  # tensors, possibly in further dicts and lists
 Outputs = dict[str, Tensor]
 Sample = dict[str, Tensor]
+Step = Callable[[State, Sample], tuple[State, Outputs]]
 
 Sized = list[tuple[Tensor, int]]  # tensors, each with the number of axes that it has for one run
 

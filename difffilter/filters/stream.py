@@ -27,8 +27,8 @@ from difffilter.filters.continuing import (
     last_time,
     state_before,
 )
-from difffilter.filters.fixed import FixedFilter, Step
-from difffilter.filters.plan import State
+from difffilter.filters.fixed import FixedFilter
+from difffilter.filters.plan import State, Step
 from difffilter.filters.result import MEANINGS, REMEDIES, Status
 
 _FLOAT64 = np.dtype(np.float64)

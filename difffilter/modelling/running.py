@@ -12,10 +12,10 @@ from torch import Tensor
 from difffilter import _trees as pytree
 from difffilter.engine import Scanned
 from difffilter.filters.arguments import Timestamps, fitted
-from difffilter.filters.base import Filter, Step, filtered, laid_out, summed
+from difffilter.filters.base import Filter, filtered, laid_out, summed
 from difffilter.filters.data import Data, data_of
 from difffilter.filters.lengths import Lengths
-from difffilter.filters.plan import Outputs, Plan, Sample, State
+from difffilter.filters.plan import Outputs, Plan, Sample, State, Step
 from difffilter.filters.result import Result
 from difffilter.modelling.runs import Runs
 
