@@ -131,7 +131,7 @@ def _read(path: Path) -> dict[str, Any]:
 def _check_origin(flt: Filter, document: dict[str, Any]) -> None:
     """Values are per step, so they mean something else at another sampling rate or in another system."""
     origin = getattr(flt, "origin", None)
-    if origin is None or not (systems.find(origin.system) and systems.find(document["system"])):
+    if origin is None or not {origin.system, document["system"]} <= set(systems.names()):
         return
     tuned = systems.get(document["system"], **document["options"])
     asked = systems.get(origin.system, **origin.options)

@@ -41,7 +41,7 @@ def tuned_values(system: System, name: str | None, params: str | os.PathLike[str
 def _from_file(system: System, name: str | None, path: Path, origin: str) -> TunedValues:
     stated_system, _, stated_filter = storage.saved_origin(path)
     # A file that names no system is for a filter of the user's own, so not for one from the registry.
-    if stated_system != system.name and (stated_system is not None or systems.find(system.name)):
+    if stated_system != system.name and (stated_system is not None or system.name in systems.names()):
         raise InputError(
             f"{path} holds values for {stated_system or 'your own filter'}, not {system.name}. Name the "
             "model as it was named for tuning."

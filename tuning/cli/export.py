@@ -40,7 +40,7 @@ def export(
     from tuning.data.models import find_system
 
     origin, own = saved_origin(params), None
-    if system is None and df.systems.find(origin.system) is None:
+    if system is None and origin.system not in df.systems.names():
         raise df.InputError(
             f"{params} holds values for {origin.system or 'your own filter'}, which is not built in. "
             "Name its model too: --system my_model.py:name."
