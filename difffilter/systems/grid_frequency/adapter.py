@@ -108,7 +108,7 @@ class GridAdapter(WaveformAdapter):
         return max(lock.tolerated_variance(self.cycle), 9 * float(np.median(variances)))
 
     def slipping(self, y: np.ndarray, states: np.ndarray, variances: np.ndarray) -> lock.Agreement:
-        return lock.agreement(y, states, self.cycle)
+        return lock.agreement(lock.Demodulated(y, states, self.cycle))
 
     def check(
         self, y: np.ndarray, states: np.ndarray, variances: np.ndarray
@@ -165,8 +165,8 @@ class EventAdapter(TrackerAdapter):
     orders = EventTracker.orders
 
     def slipping(self, y: np.ndarray, states: np.ndarray, variances: np.ndarray) -> lock.Agreement:
-        lost = super().slipping(y, states, variances).lost
-        return lock.Agreement(lock.slipping(y, states, variances, self.cycle), lost)
+        wave = lock.Demodulated(y, states, self.cycle)
+        return lock.Agreement(lock.slipping(wave, states, variances), lock.agreement(wave).lost)
 
     def check(
         self, y: np.ndarray, states: np.ndarray, variances: np.ndarray

@@ -78,7 +78,7 @@ class Agreement(NamedTuple):
     lost: np.ndarray  # too far off for the filter to find its own way back soon
 
 
-class _Demodulated:
+class Demodulated:
     """y, demodulated with the estimated frequency. If that is right, the phasors stand still."""
 
     def __init__(self, y: np.ndarray, states: np.ndarray, cycle: float) -> None:
@@ -101,12 +101,11 @@ class _Demodulated:
         return phasors, 2 * np.square(np.abs(phasors)).sum(axis=1) < power / 2
 
 
-def agreement(y: np.ndarray, states: np.ndarray, cycle: float) -> Agreement:
+def agreement(wave: Demodulated) -> Agreement:
     """Where the waveform disagrees with the estimated frequency, one cycle at a time.
 
     The test needs no noise model, so it also catches a filter that is sure of a wrong frequency.
     """
-    wave = _Demodulated(y, states, cycle)
     if wave.turns[-1] <= 2:
         return Agreement(~wave.plausible, ~wave.plausible)
     phasors, weak = wave.cycles(np.arange(math.ceil(wave.turns[-1]) - 1))
@@ -118,12 +117,11 @@ def agreement(y: np.ndarray, states: np.ndarray, cycle: float) -> Agreement:
     return Agreement((lost | (slip > allowed))[cycles] | ~wave.plausible, lost[cycles] | ~wave.plausible)
 
 
-def slipping(y: np.ndarray, states: np.ndarray, variances: np.ndarray, cycle: float) -> np.ndarray:
+def slipping(wave: Demodulated, states: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Where the waveform slips by more than the frequency's `variances` and the noise account for.
 
     This is finer in time than `agreement`: an event costs only the one cycle before it.
     """
-    wave = _Demodulated(y, states, cycle)
     last = wave.turns[-1] - 1  # where the last whole cycle starts
     if last <= 1:
         return ~wave.plausible
