@@ -99,7 +99,9 @@ _RUNS = """
 def c_step(job: Job) -> "CStep | CLoops":
     """The step of a job that has one run: written out if it is small, and as loops if not."""
     program, captured = best_program(job, at_any_cost=True)
-    return CLoops(job, program, captured) if isinstance(program, ArrayProgram) else CStep(job)
+    if isinstance(program, ArrayProgram):
+        return CLoops(job, program, captured)
+    return CStep(job, program, captured)
 
 
 class _Matrix:

@@ -15,7 +15,7 @@ import torch
 from difffilter.engine.fused.routines import StateSlots
 from difffilter.engine.job import Job, Tensors
 from difffilter.engine.scalar.graph import COMPARISONS, LOGICAL, Node, needed
-from difffilter.engine.scalar.program import flat, program_for
+from difffilter.engine.scalar.program import Program, flat
 
 _ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _OPERATORS = _ARITHMETIC | {"lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "&&", "or": "||"}
@@ -25,8 +25,7 @@ _LONGEST_INLINED = 40  # characters; a longer expression gets a variable, even i
 class CStep:
     """The step of a job that has one run, in the job's dtype."""
 
-    def __init__(self, job: Job) -> None:
-        program, captured = program_for(job)
+    def __init__(self, job: Job, program: Program, captured: Tensors) -> None:
         self._program = program.rebuilt(drop={"detach"}, values=_numbers([*job.constants, *captured]))
         self.carried = StateSlots(self._program).elements
         self.real = "float" if job.inputs[0].dtype == torch.float32 else "double"
