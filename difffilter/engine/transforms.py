@@ -49,6 +49,18 @@ def map_rows(function: Function, rows: Tensor, used: Tensor | None = None) -> Te
     return vmap(lambda row: on_row(row[0]), [rows], [0])
 
 
+def stationary(x: Tensor) -> Tensor:
+    """x, for use where the result has no slope by it, as when x minimises that result.
+
+    A compiled step has first derivatives only, so it leaves out this path, whose terms would cancel. Second
+    derivatives need the path, and so it stays on the other back ends and inside a Jacobian.
+    """
+    recorder = active_recorder()
+    if recorder is None or recorder.open_jacobians or under_transforms():
+        return x
+    return x.detach()
+
+
 def _jacobian(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:
     recorder = active_recorder()
     if recorder is not None:

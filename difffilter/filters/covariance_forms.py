@@ -14,6 +14,7 @@ from torch import Tensor
 
 from difffilter.engine.factors import gram_schmidt, semidefinite_cholesky
 from difffilter.engine.peeking import pure
+from difffilter.engine.transforms import stationary
 from difffilter.filters import rounding
 from difffilter.filters.linearization import Held, Linearization
 from difffilter.filters.plan import State
@@ -143,8 +144,9 @@ class Full:
         L, failed = torch.linalg.cholesky_ex(S)
         L = torch.where(failed == 0, L, math.nan)
         K = torch.cholesky_solve(GW @ X.mT, L).mT
-        B = X @ W - K @ GW
-        P = symmetric(B @ X.mT - (B @ G.mT - K @ V) @ K.mT)
+        best = stationary(K)  # no other gain gives a smaller P
+        B = X @ W - best @ GW
+        P = symmetric(B @ X.mT - (B @ G.mT - best @ V) @ best.mT)
         nis = solve_lower(L, e[:, None]).square().sum()
         digits = rounding.digits(model, L, K, B, P)
         return Conditioned(S, nis, L.diagonal().log().sum(), K, K @ e, P, digits)

@@ -92,6 +92,7 @@ class Recorder(TorchFunctionMode):
         self.user_frames: dict[FrameType, None] = {}
         self.suppliers: set[Any] = set()  # functions that may have handed us an outside tensor untouched
         self.reads_values = False
+        self.open_jacobians = 0  # how many are being taken of the code that runs now
         self._on_copies = on_copies or tracer is not None
         self._numbers: dict[int, int] = {}
         self._count = 0
@@ -133,7 +134,11 @@ class Recorder(TorchFunctionMode):
     def jacobian(self, function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
         x = x.clone()
         variables = self._on_tracer(lambda tracer: tracer.mark(x))
-        value = function(x).clone()
+        self.open_jacobians += 1
+        try:
+            value = function(x).clone()
+        finally:
+            self.open_jacobians -= 1
         derivative = x.new_zeros(value.shape + x.shape)
         self.notes.append(("jacobian", self._numbers.get(id(x)), self._numbers.get(id(value))))
         self.calls.append(("jacobian", (x,), None, derivative))
