@@ -34,6 +34,10 @@ _EARLIEST = 0.2 * CYCLES  # of a fault or an event
 _CACHED_SAMPLES = 80_000  # of the runs that a CPU draws at once, so that they stay in its cache
 
 
+def _add_rows(total: Tensor, rows: Tensor, terms: Tensor) -> Tensor:
+    return total.index_add_(0, rows.int(), terms)  # with 64-bit rows, torch takes a much slower way
+
+
 @dataclass(frozen=True)
 class _Draw:
     """Random numbers that hold for a whole run: one for all phases, or one for each of `phases`."""
@@ -75,7 +79,7 @@ class _Draw:
         """Adds `wave` in place, with no work for the runs whose size is zero."""
         speed, phase = math.tau * self.size(low, high), self.between(0, math.tau)
         runs = np.flatnonzero(size)
-        return total.index_add_(0, self.tensor(runs), self._sine(size[runs], speed[runs], phase[runs], time))
+        return _add_rows(total, self.tensor(runs), self._sine(size[runs], speed[runs], phase[runs], time))
 
     def _sine(self, size: np.ndarray, speed: np.ndarray, phase: np.ndarray, time: Tensor) -> Tensor:
         return (self.tensor(speed) * time).add_(self.tensor(phase)).sin_().mul_(self.tensor(size))
@@ -194,7 +198,7 @@ def _distorted(draw: _Draw, real: Tensor, imaginary: Tensor, highest: float) -> 
     firing = draw.tensor(draw.between(0, 1))
     away = (imaginary * firing.cos() - real * firing.sin()).div_(_size(real, imaginary))  # sin(a - firing)
     notches = draw.decay(away.square_(), 1 / 400, 1 / 40)
-    return voltages.index_add_(0, runs, notches.mul_(real).mul_(draw.tensor(-draw.size(0.02, 0.3))))
+    return _add_rows(voltages, runs, notches.mul_(real).mul_(draw.tensor(-draw.size(0.02, 0.3))))
 
 
 @torch.inference_mode()  # which makes each of the many small calls cheaper
@@ -221,10 +225,10 @@ def _fill(
     rows, late = draw.tensor(faulty), slice(int(_EARLIEST / cycles), None)  # no fault comes sooner
     since_fault = time[late] - draw.tensor(fault_start[faulty])
     dip, transients = _fault(fault, since_fault, healthy[faulty], common[..., late].index_select(0, rows))
-    phasors[..., late].index_add_(0, rows, dip)
+    _add_rows(phasors[..., late], rows, dip)
     del dip, common, factors, level  # the harmonics reuse their memory
     voltages = _distorted(draw, phasors[:, :3], phasors[:, 3:], 0.47 / cycles)
-    voltages[..., late].index_add_(0, rows, transients)
+    _add_rows(voltages[..., late], rows, transients)
     voltages += draw.tensor(draw.size(1e-4, 0.03) * draw.between(-1, 1, 3))
 
     # Alpha and beta, or phase a alone. Equal noise on the phases is independent on alpha and beta.
