@@ -58,13 +58,15 @@ def tree_unflatten(leaves: Iterable, layout: TreeSpec) -> Any:
 
 
 def _put_together(leaves: Iterator, layout: TreeSpec) -> Any:
-    kind: Any = layout.kind
-    if kind is None:
+    if layout.kind is None:
         return next(leaves)
-    items = [_put_together(leaves, child) for child in layout.children]
+    return _container(layout.kind, layout.keys, [_put_together(leaves, child) for child in layout.children])
+
+
+def _container(kind: Any, keys: tuple, items: list) -> Any:
     if issubclass(kind, dict):
         mapping: Any = dict if kind is defaultdict else kind
-        return mapping(zip(layout.keys, items, strict=True))
+        return mapping(zip(keys, items, strict=True))
     return kind(*items) if hasattr(kind, "_make") else kind(items)
 
 
@@ -89,4 +91,9 @@ def tree_map_with_path(function: Callable[[tuple, Any], Any], tree: Any) -> Any:
 
 
 def tree_map_only(kind: type, function: Callable[[Any], Any], tree: Any) -> Any:
-    return tree_map(lambda leaf: function(leaf) if isinstance(leaf, kind) else leaf, tree)
+    if isinstance(tree, kind):
+        return function(tree)
+    if not _is_container(tree):
+        return tree
+    keys = _keys(tree)
+    return _container(type(tree), keys, [tree_map_only(kind, function, tree[key]) for key in keys])

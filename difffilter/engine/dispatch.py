@@ -10,9 +10,11 @@ from torch import Tensor
 def tensors_in(value: Any) -> list[Tensor]:
     if isinstance(value, Tensor):
         return [value]
-    if isinstance(value, dict):
-        value = list(value.values())
-    return [t for item in value for t in tensors_in(item)] if isinstance(value, list | tuple) else []
+    found: list[Tensor] = []
+    if isinstance(value, (list, tuple, dict)):
+        for item in value.values() if isinstance(value, dict) else value:
+            found += tensors_in(item)
+    return found
 
 
 def plain_indexing(func: Callable, args: tuple) -> tuple[Callable, tuple]:

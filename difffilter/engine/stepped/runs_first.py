@@ -26,7 +26,8 @@ def run(
 
     `complete` says which arguments never hold a NaN, and `symmetric` lists the recording's symmetric ones.
     """
-    values = recording.outside() | dict(zip(map(id, recording.arguments), arguments, strict=True))
+    values = {key: tensor.contiguous() for key, tensor in recording.outside().items()}  # results follow suit
+    values.update(zip(map(id, recording.arguments), arguments, strict=True))
     without_nan = {id(tensor) for tensor, known in zip(recording.arguments, complete, strict=True) if known}
     mirrors = _mirrors(recording)
     already = {*map(id, symmetric), *(id(op.result) for op in mirrors)}
@@ -40,7 +41,7 @@ def run(
             result = args[1] if id(op.args[1]) in already else mirrored(args[1])
         else:
             result = _simplified(op, args, kwargs)
-        values.update(zip(map(id, tensors_in(op.result)), tensors_in(result), strict=True))
+        values.update(zip(map(id, op.made), tensors_in(result), strict=True))
     return [values[id(tensor)] for tensor in recording.results]
 
 

@@ -28,7 +28,7 @@ def supports(recording: Recording) -> bool:
 
     Complex numbers are left to `vmap` altogether: their real parts need the last axis.
     """
-    if any(t.is_complex() for op in recording.operations for t in (*op.reads, *tensors_in(op.result))):
+    if any(t.is_complex() for op in recording.operations for t in (*op.reads, *op.made)):
         return False
     return not any(
         op.changed or (isinstance(op.result, tuple | list) and any(item is None for item in op.result))
@@ -57,7 +57,7 @@ def run(recording: Recording, arguments: Tensors) -> list[Tensor]:
             result = op.function(*args, **kwargs)
         if result is NotImplemented:
             result = _under_vmap(op.function, args, kwargs)
-        for own, new in zip(tensors_in(op.result), tensors_in(result), strict=True):
+        for own, new in zip(op.made, tensors_in(result), strict=True):
             values[id(own)] = new.to(own.dtype)
     return [batched(tensor) for tensor in recording.results]
 

@@ -4,6 +4,7 @@ Replaying these skips the Python of the step, `vmap` and the Jacobian transforms
 result needs, and does once whatever is the same at every sample.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -45,10 +46,14 @@ class Operation:
     result: Any
     reads: list[Tensor]
 
+    @functools.cached_property
+    def made(self) -> list[Tensor]:
+        return tensors_in(self.result)
+
     @property
     def changed(self) -> list[Tensor]:
         """The arguments that it overwrites."""
-        if not hasattr(self.function, "tags"):  # one of ours
+        if not hasattr(self.function, "tags") or not private.is_mutable(self.function):  # ours have no tags
             return []
         return tensors_in(private.written_by(self.function, self.args, self.kwargs))
 
@@ -111,7 +116,7 @@ class Recording:
         made = {id(t) for t in self.arguments}
         read: list[Tensor] = []
         for op in self.operations:
-            made.update(id(t) for t in tensors_in(op.result))
+            made.update(id(t) for t in op.made)
             read.extend(op.reads)
         read.extend(self.results)
         return {id(t): self.known.get(id(t), t) for t in read if id(t) not in made}
@@ -158,13 +163,13 @@ def record(function: Callable[[Tensors], Tensors], arguments: Tensors) -> Record
     each_time = []
     known: dict[int, Tensor] = {}  # computed again outside the recorder, so that autograd sees it
     for op in operations:
-        if any(memory_of(t) in varying for t in (*op.reads, *tensors_in(op.result))):
-            varying.update(memory_of(t) for t in tensors_in(op.result))
+        if any(memory_of(t) in varying for t in (*op.reads, *op.made)):
+            varying.update(memory_of(t) for t in op.made)
             each_time.append(op)
         else:
             args, kwargs = pytree.tree_map_only(Tensor, lambda t: known.get(id(t), t), (op.args, op.kwargs))
             again = tensors_in(op.function(*args, **kwargs))
-            known.update(zip(map(id, tensors_in(op.result)), again, strict=True))
+            known.update(zip(map(id, op.made), again, strict=True))
     eyes = [op.result for op in operations if op.function is torch.ops.aten.eye.default]
     identities = {memory_of(eye): len(eye) for eye in eyes if memory_of(eye) not in varying}
     return Recording(arguments, each_time, results, known, identities)
@@ -177,7 +182,7 @@ def _reads_a_value(operations: Sequence[Operation], given: set[int]) -> bool:
         if any(memory_of(t) in dependent for t in op.reads):
             if op.function is torch.ops.aten._local_scalar_dense.default:
                 return True
-            dependent.update(map(memory_of, tensors_in(op.result)))
+            dependent.update(map(memory_of, op.made))
     return False
 
 
@@ -185,7 +190,7 @@ def _needed(operations: Sequence[Operation], results: Tensors) -> list[Operation
     tensors, memories = {id(t) for t in results}, {memory_of(t) for t in results}
     needed = []
     for op in reversed(operations):
-        if any(id(t) in tensors for t in tensors_in(op.result)) or any(
+        if any(id(t) in tensors for t in op.made) or any(
             memory_of(t) in memories for t in op.changed
         ):
             needed.append(op)
