@@ -24,15 +24,7 @@ from difffilter.errors import CompileError, DifffilterWarning
 
 def _of_any_lengths(run: Run) -> Run:
     """For a back end that knows only runs of equal length."""
-
-    def in_pieces(job: Job) -> tuple[Tensors, Tensors]:
-        if job.lengths is None:
-            return run(job)
-        return unequal.in_pieces(
-            job, lambda piece: run(dataclasses.replace(piece, fingerprint=job.fingerprint))
-        )
-
-    return in_pieces
+    return lambda job: run(job) if job.lengths is None else unequal.in_pieces(job, run)
 
 
 EAGER = Route("eager", _of_any_lengths(eager.run), eager.run)

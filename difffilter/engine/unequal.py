@@ -34,7 +34,8 @@ def in_pieces(job: Job, run: Callable[[Job], tuple[Tensors, Tensors]]) -> tuple[
         reached[chosen] += size
         inputs = [t.squeeze(axis).index_select(axis, rows).unflatten(axis, (-1, size)) for t in job.inputs]
         batch = (*job.batch[:axis], len(runs))
-        final, outputs = run(Job(job.step, of_runs(job.constants, runs), of_runs(state, runs), inputs, batch))
+        constants, start = of_runs(job.constants, runs), of_runs(state, runs)
+        final, outputs = run(Job(job.step, constants, start, inputs, batch, None, job.fingerprint))
         state = [whole.index_copy(axis, runs, part) for whole, part in zip(state, final, strict=True)]
         pieces.append([output.flatten(axis, axis + 1) for output in outputs])
         visited.append(rows)

@@ -15,7 +15,7 @@ from difffilter.engine import disk_cache, forks
 from difffilter.engine.job import Job, Tensors
 from difffilter.engine.scalar.fingerprint import Recorder
 from difffilter.engine.scalar.graph import Graph, GraphTooLarge, Node, Varies, copy_into
-from difffilter.engine.scalar.lowering import array, each
+from difffilter.engine.scalar.node_arrays import array, each
 from difffilter.engine.scalar.rehearsal import notes_now, rehearsed, unsteady
 from difffilter.engine.scalar.tracer import Tracer, Unsupported
 from difffilter.errors import CompileError

@@ -32,9 +32,7 @@ _LIKE_OTHERS = {"to", "type_as", "expand_as", "view_as", "reshape_as"}
 class _Steady(NamedTuple):
     """What is known of a step that did the same at each call."""
 
-    hidden: tuple[
-        int, ...
-    ]  # which outside tensors it computes where the recorder cannot see, as in TorchScript
+    hidden: tuple[int, ...]  # the outside tensors that it computes unseen, as in TorchScript
     dtypes: frozenset[torch.dtype]
 
 

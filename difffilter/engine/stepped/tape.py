@@ -190,9 +190,7 @@ def _needed(operations: Sequence[Operation], results: Tensors) -> list[Operation
     tensors, memories = {id(t) for t in results}, {memory_of(t) for t in results}
     needed = []
     for op in reversed(operations):
-        if any(id(t) in tensors for t in op.made) or any(
-            memory_of(t) in memories for t in op.changed
-        ):
+        if any(id(t) in tensors for t in op.made) or any(memory_of(t) in memories for t in op.changed):
             needed.append(op)
             tensors.update(map(id, op.reads))
             memories.update(map(memory_of, op.reads))
