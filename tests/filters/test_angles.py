@@ -1,5 +1,6 @@
 """Declared angles. Turning a whole problem towards the cut at pi must only turn its answer."""
 
+import functools
 import math
 
 import numpy as np
@@ -44,14 +45,26 @@ def assert_equal_but_for_whole_turns(out, expected):
     assert_close(out.log_likelihood, expected.log_likelihood)
 
 
+def slope(out, y):
+    return torch.autograd.grad(out.log_likelihood + out.mean.sum(), y)[0]
+
+
+@functools.cache
+def unwrapped(kind):
+    """The result of the filter that knows of no angles, and its slope."""
+    y = headings().requires_grad_()
+    out = turning(kind)(y, backend="torch", keep=["covariance"])
+    return out, slope(out, y)
+
+
 @both_backends
 @pytest.mark.parametrize("kind", ["kf", "ekf", "ukf", "imm"])
 def test_wrapped_measurements_give_the_estimates_of_unwrapped_ones(kind, backend):
     y = headings().requires_grad_()
     out = turning(kind, **ANGLES)(wrapped(y), backend=backend, keep=["covariance"])
-    expected = turning(kind)(y, backend="torch", keep=["covariance"])
+    expected, expected_slope = unwrapped("imm" if kind == "imm" else "kf")
     assert_equal_but_for_whole_turns(out, expected)
-    assert_close(*(torch.autograd.grad(o.log_likelihood + o.mean.sum(), y)[0] for o in (out, expected)))
+    assert_close(slope(out, y), expected_slope)
 
 
 @both_backends

@@ -109,7 +109,7 @@ def test_gradient_of_an_ekf_by_the_table_matches_finite_differences(kind, backen
         with torch.no_grad():
             for sign in (1, -2):
                 leaf += sign * change
-                ends.append(flt(y, backend=backend).log_likelihood.sum())
+                ends.append(flt(y, backend="fused").log_likelihood.sum())
             leaf += change
         torch.testing.assert_close((gradient * change).sum(), (ends[0] - ends[1]) / 2, rtol=1e-5, atol=0)
 

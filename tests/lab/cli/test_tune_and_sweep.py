@@ -41,7 +41,7 @@ def test_the_main_job_reaches_its_target_and_its_filter_loads_back(command):
 
 
 def test_nll_finds_the_true_measurement_noise_of_the_grid():
-    result = tuning.tune("grid-frequency", loss="nll", runs=64, test_runs=64)
+    result = tuning.tune("grid-frequency", loss="nll", runs=64, test_runs=64, starts=1)
     assert result.values["R"].after == pytest.approx(3.3333e-5, rel=0.05)
     assert result.scenarios["paper"].tuned.score.value <= 0.24
 

@@ -7,7 +7,6 @@ import difffilter as df
 import tuning
 from tests.lab import cart
 from tuning.data.ranges import Range
-from tuning.reports import page
 
 
 def drawn(given, name="level", runs=640):
@@ -57,8 +56,7 @@ def test_a_pair_that_a_scenario_cannot_take_is_pointed_to_a_range():
         tuning.evaluate("grid-frequency", options={"noise": (0.1, 0.2)})
 
 
-def test_the_command_tunes_several_scenarios_over_a_range(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "report_of", lambda *_: "a report")
+def test_the_command_tunes_several_scenarios_over_a_range(command, tmp_path, without_plots):
     flags = "--scenario calm,pushed --combine worst --option noise=1:3 --loss nll --out o"
     line = f"tune {cart.__file__}:system {flags} --starts 1 --runs 64 --test-runs 64"
     assert command(line) == command(f"{line} --resume")

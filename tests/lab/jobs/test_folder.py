@@ -10,6 +10,8 @@ import difffilter as df
 import tuning
 from tests.lab import cart
 
+pytestmark = pytest.mark.usefixtures("without_plots")
+
 HOLD_THE_LOCK = """
 import pathlib, sys, filelock
 with filelock.FileLock(pathlib.Path(sys.argv[1], ".lock")):

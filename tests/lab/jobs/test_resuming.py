@@ -1,5 +1,7 @@
 import contextlib
 import dataclasses
+import functools
+import itertools
 import json
 import shutil
 import warnings
@@ -15,12 +17,8 @@ from tests.lab import cart
 from tuning.jobs import journal
 from tuning.methods import optuna_search
 from tuning.objective.problem import Problem
-from tuning.reports import page
 
-
-@pytest.fixture(autouse=True)
-def without_plots(monkeypatch):
-    monkeypatch.setattr(page, "report_of", lambda *_: "a report")
+pytestmark = pytest.mark.usefixtures("without_plots")
 
 
 @contextlib.contextmanager
@@ -121,18 +119,18 @@ def test_an_answer_is_given_only_to_its_own_question(tmp_path):
     assert [second.recall(np.array([point]), lambda: "new") for point in range(4)] == ["new", 1, 4, 9]
 
 
-@pytest.mark.parametrize("field", ["y", "u", "truth"])
-@pytest.mark.parametrize("run", [0, 27, 69])
-def test_a_change_to_one_logged_sample_is_refused(tmp_path, field, run):
+def test_a_change_to_one_logged_sample_is_refused(tmp_path):
     def driven():
         noise = {"Q": df.Diagonal([1.0]), "R": [[1]]}
         return df.KalmanFilter(F=[[1]], B=[[1]], H=[[1]], x0=[0], P0=[[1]], **noise)
 
     log = dict(zip(("y", "u", "truth"), np.random.default_rng(0).normal(size=(3, 70, 9, 1)), strict=True))
     tuning.tune(driven, data=df.Runs(**log), steps=1, starts=1, out=tmp_path)
-    log[field][run, 4] += 1e-12
-    with pytest.raises(df.InputError, match="the data or the simulator changed"):
-        tuning.tune(driven, data=df.Runs(**log), steps=1, starts=1, out=tmp_path, resume=True)
+    for field, run in itertools.product(log, [0, 27, 69]):
+        changed = log | {field: log[field].copy()}
+        changed[field][run, 4] += 1e-12
+        with pytest.raises(df.InputError, match="the data or the simulator changed"):
+            tuning.tune(driven, data=df.Runs(**changed), steps=1, starts=1, out=tmp_path, resume=True)
 
 
 def test_an_edit_to_a_term_that_starts_at_zero_is_refused(tmp_path):
@@ -169,6 +167,11 @@ def released_sweep(system, **arguments):
 RELEASED_JOBS = {"tune": released_tuning, "search": released_search, "sweep": released_sweep}
 
 
+@functools.cache
+def from_scratch(name):
+    return RELEASED_JOBS[name](cart.system)
+
+
 def released_journal(name, folder, release="0.1.0"):
     released = Path(__file__).parents[2] / "released" / release / f"journal-{name}.jsonl"
     return Path(shutil.copy(released, folder / "journal.jsonl"))
@@ -183,7 +186,7 @@ def test_a_journal_of_version_1_is_resumed_with_all_its_answers(tmp_path, name):
         resumed = RELEASED_JOBS[name](cart.system, out=tmp_path, resume=True)
     header, *lines = (json.loads(line)[1] for line in path.read_text().splitlines())
     assert header["version"] == 2 and all(answer in [kept for _, kept in lines] for answer in answers)
-    assert resumed == pytest.approx(RELEASED_JOBS[name](cart.system), rel=1e-6)
+    assert resumed == pytest.approx(from_scratch(name), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", RELEASED_JOBS)
@@ -196,7 +199,7 @@ def test_a_journal_of_version_2_is_resumed_with_all_its_answers(tmp_path, name):
     lines = path.read_text().splitlines()[1:]
     # On another processor a point may differ in its last bit, and so be asked again.
     assert set(stored) <= set(lines) and len(lines) < 2 * len(stored)
-    assert resumed == pytest.approx(RELEASED_JOBS[name](cart.system), rel=1e-6)
+    assert resumed == pytest.approx(from_scratch(name), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["tune", "sweep"])

@@ -11,7 +11,6 @@ import difffilter as df
 import tuning
 from tests.lab import cart
 from tuning.objective.problem import Problem
-from tuning.reports import page
 
 
 def level(q=1.0, r=1.0, x0=(0,), P0=1e7):
@@ -133,8 +132,7 @@ def test_a_log_is_divided_where_it_has_truth():
 
 
 @pytest.mark.parametrize("settings", [{"steps": 8}, {"method": "optuna", "sampler": "tpe", "trials": 9}])
-def test_folds_and_the_refit_resume_exactly(tmp_path, monkeypatch, settings):
-    monkeypatch.setattr(page, "report_of", lambda *_: "a report")
+def test_folds_and_the_refit_resume_exactly(tmp_path, monkeypatch, without_plots, settings):
     arguments = {"data": df.Runs(y=walk(4)), "folds": 2, **settings}
     unbroken = tuning.tune(level, **arguments)
     assert tuning.tune(level, out=tmp_path, **arguments).values == unbroken.values
