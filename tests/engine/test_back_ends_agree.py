@@ -113,6 +113,20 @@ def test_gradients_match_finite_differences_over_many_steps(backend, monkeypatch
         )
 
 
+def test_a_large_state_is_recomputed_on_few_run_steps(monkeypatch):
+    def size_of_graph():
+        found, pending = set(), [loss(run(leaves(3, 2, 2, (2,), steps=100), "torch")).grad_fn]
+        while pending:
+            if (node := pending.pop()) is not None and node not in found:
+                found.add(node)
+                pending += [earlier for earlier, _ in node.next_functions]
+        return len(found)
+
+    whole = size_of_graph()
+    monkeypatch.setattr(loop, "MOST_KEPT", 100)
+    assert size_of_graph() < whole / 4
+
+
 def test_second_derivatives_pass_through_recomputed_chunks(monkeypatch):
     monkeypatch.setattr(loop, "RECOMPUTE_ABOVE", 0)
     values = leaves(5, 2, 2, (2,))

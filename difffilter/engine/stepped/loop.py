@@ -18,6 +18,7 @@ from difffilter.errors import InputError
 
 # Below this many run-steps the autograd graph is small, and recomputing it would only cost time.
 RECOMPUTE_ABOVE = 50_000
+MOST_KEPT = 2**26  # entries of the state, over all run-steps; the graph is ten times that, some 5 GB
 RECORD_ABOVE = 16  # steps; recording costs about as much as this many
 LARGE_MATRIX = 100  # entries
 
@@ -120,7 +121,8 @@ def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
             outputs.append(results[carried:])
         return [*state, *(outwards(torch.stack(series, time)) for series in zip(*outputs, strict=True))]
 
-    recompute = replayed and job.runs * job.steps > RECOMPUTE_ABOVE
+    kept = job.steps * sum(t.numel() for t in state)
+    recompute = replayed and (job.runs * job.steps > RECOMPUTE_ABOVE or kept > MOST_KEPT)
     chunks = []
     for inputs in zip(*(t.split(math.isqrt(job.steps), dim=axes) for t in job.inputs), strict=True):
         tensors = (*fixed, *state, *inputs)
