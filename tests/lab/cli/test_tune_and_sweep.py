@@ -106,6 +106,13 @@ def test_a_killed_process_is_resumed(command):
     assert summary("job")["history"]["training"] == unbroken.history.training
 
 
+def test_the_help_loads_neither_torch_nor_numpy():
+    line = [sys.executable, "-X", "importtime", "-m", "tuning.cli", "--help"]
+    shown = subprocess.run(line, capture_output=True, text=True, check=True)
+    imported = {row.rpartition("|")[2].strip() for row in shown.stderr.splitlines()}
+    assert "tune" in shown.stdout and "typer" in imported and not imported & {"torch", "numpy"}
+
+
 def test_list_names_every_filter_and_scenario_and_describes_a_system(command):
     printed = command("list")
     for system in map(df.systems.get, df.systems.names()):
