@@ -9,6 +9,7 @@ import torch
 
 import difffilter as df
 from difffilter.engine import agreement, verdicts
+from difffilter.engine.fused import kernel
 from difffilter.engine.scalar import derivatives, program
 from difffilter.engine.stepped import batching
 from difffilter.filters.checking import model_digest, require_agreement
@@ -87,7 +88,8 @@ def test_chaos_is_no_mismatch(dtype):
         assert df.check(flt, Y.to(dtype), backend="torch").samples == 16
 
 
-def test_a_lookup_is_checked_without_compiling():
+def test_a_lookup_is_checked_without_compiling(monkeypatch):
+    monkeypatch.setattr(kernel, "kernel_for", lambda *_: pytest.fail("It asked for a kernel."))
     table = torch.linspace(0, 1, 7, dtype=DOUBLE).square().requires_grad_()
     with warnings.catch_warnings():
         warnings.simplefilter("error")

@@ -136,9 +136,10 @@ def test_runs_share_a_linear_filters_covariance_unless_their_gaps_differ(missing
     given, y = model.arguments(), model.y.detach().nan_to_num()
     y[1, 2, 3] = math.nan if missing else 0
     flt = df.KalmanFilter(F=model.A, H=model.C, **{name: given[name] for name in ("Q", "R", "x0", "P0")})
+    runner.machine_for.cache_clear()
     with torch.no_grad():
         together = flt(y, backend="fused", keep=["covariance"])
-        assert runner.machine_for.cache_info().currsize >= (1 if missing else 2)  # a leader and a follower
+        assert runner.machine_for.cache_info().currsize == (1 if missing else 2)  # a leader and a follower
         few = flt(y[:2], backend="fused", keep=["covariance"])
     for name in ("mean", "covariance", "log_likelihood"):
         assert torch.equal(getattr(together, name)[:2], getattr(few, name))
