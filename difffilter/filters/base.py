@@ -15,7 +15,7 @@ from difffilter.filters.data import Data, data_of
 from difffilter.filters.data import input_series as input_series
 from difffilter.filters.lengths import Lengths
 from difffilter.filters.plan import Outputs, Plan, Sample, State, Step
-from difffilter.filters.result import Result, status_of, warn_of_failures
+from difffilter.filters.result import Result, Status, status_of, warn_of_failures
 from difffilter.filters.stream import Stream
 from difffilter.filters.values import HoldsValues
 
@@ -135,18 +135,23 @@ def filtered(flt: Filter, data: Data, state: State | None, keep: Sequence[str], 
     return collect(Plan(flt, data, flt.initial_state, state), step, keep, backend)
 
 
-def smoothed(flt: Filter, data: Data, filtering: Step, smoothing: Step, backend: str) -> Result:
+def smoothed(
+    flt: Filter, data: Data, filtering: Step, smoothing: Step, start: Callable[[], State], backend: str
+) -> Result:
     """A pass of `filtering` forwards, and one of `smoothing` backwards, which gives the result its series.
 
     `filtering` gives an output "held", (k,), which `smoothing` finds in its sample, beside "last", (1,),
-    which is 1 at a run's last sample. Both start from the filter's initial state.
+    which is 1 at a run's last sample. `start` gives a state that is laid out for `smoothing`.
     """
     forwards = collect(Plan(flt, data, flt.initial_state), filtering, ["held"], backend)
-    plan = Plan(flt, data.plus({"held": forwards.held, "last": data.ends()}), flt.initial_state)
-    series = plan.scan(smoothing, backend, backwards=True).outputs
-    return laid_out(
-        dataclasses.replace(forwards, mean=series["mean"], _kept=series), data.lengths, Lengths.listed
+    plan = Plan(flt, data.plus({"held": forwards.held, "last": data.ends()}), start)
+    backwards = plan.scan(smoothing, backend, backwards=True)
+    series, further = backwards.outputs, status_of(backwards).masked_fill(forwards.status != Status.OK, 0)
+    warn_of_failures(further)
+    result = dataclasses.replace(
+        forwards, mean=series["mean"], status=forwards.status + further, _kept=series
     )
+    return laid_out(result, data.lengths, Lengths.listed)
 
 
 def laid_out(

@@ -39,6 +39,14 @@ class Conditioned(NamedTuple):
     digits: rounding.Digits | None = None  # for a form that can run out of them
 
 
+class Regressed(NamedTuple):
+    """What z would do to a Gaussian, whatever its value."""
+
+    K: Tensor
+    terms: list[Held]  # they add up to the covariance that is left
+    blur: Tensor  # see `rounding.blur`
+
+
 @pure
 def symmetric(P: Tensor) -> Tensor:
     """The lower triangle, mirrored. The fused back end then computes and carries that triangle alone."""
@@ -151,15 +159,22 @@ class Full:
         digits = rounding.digits(model, L, K, B, P)
         return Conditioned(S, nis, L.diagonal().log().sum(), K, K @ e, P, digits)
 
-    def regress(self, model: Linearization, V: Held) -> tuple[Tensor, list[Held]]:
-        """K of `condition`, for an S that may be singular, and terms that add up to its P."""
-        K = self._gain(model, V)
-        return K, [self.transform(model.X - K @ model.G, model.W), self.transform(K, V)]
+    def regress(self, model: Linearization, V: Held) -> Regressed:
+        """K and P of `condition`, for an S that may be singular."""
+        K, blur = self._gain(model, V)
+        return Regressed(K, [self.transform(model.X - K @ model.G, model.W), self.transform(K, V)], blur)
 
-    def _gain(self, model: Linearization, V: Held) -> Tensor:
+    def magnified(self, A: Tensor, errors: Tensor) -> Tensor:
+        """What `transform` makes of rounding errors in a covariance."""
+        return A.detach() @ errors @ A.detach().mT
+
+    def _gain(self, model: Linearization, V: Held) -> tuple[Tensor, Tensor]:
+        """With its blur."""
         L = semidefinite_root(self.add(self.transform(model.G, model.W), V))
         whitened = solve_lower(invertible(L), model.G @ model.W @ model.X.mT).mT
-        return times_inverse(torch.where(L.diagonal() == 0, 0, whitened), invertible(L))
+        K = times_inverse(torch.where(L.diagonal() == 0, 0, whitened), invertible(L))
+        share = (rounding.MARGIN + len(L)) * torch.finfo(L.dtype).eps
+        return K, rounding.blur(share, L, K, model.X.square() @ model.W.diagonal().abs())
 
 
 class SquareRoot(Full):
@@ -227,11 +242,16 @@ class SquareRoot(Full):
         P = torch.where(known[:, None], 0, P)
         return Conditioned(self.covariance(root), nis, log_scale, times_inverse(KL, L), change, P)
 
-    def _gain(self, model: Linearization, V: Held) -> Tensor:
+    def magnified(self, A: Tensor, errors: Tensor) -> Tensor:
+        """Too little to count: `_gain` drops a direction while a quarter of its digits are left."""
+        return torch.zeros_like(errors)
+
+    def _gain(self, model: Linearization, V: Held) -> tuple[Tensor, Tensor]:
         joint, m = _joint_root(model, V), len(V)
         share = torch.finfo(V.dtype).eps ** 1.5  # rounding piles up in an empty direction
         columns, _ = gram_schmidt(joint, share * row_squares(joint[:m]))
-        return times_inverse(columns[m:], invertible(columns[:m]))
+        K = times_inverse(columns[m:], invertible(columns[:m]))
+        return K, rounding.blur(rounding.MARGIN * share, columns[:m], K, row_squares(joint[m:]))
 
 
 def _joint_root(model: Linearization, V: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from difffilter.filters.covariance_forms import (
     Conditioned,
     Full,
     Noise,
+    Regressed,
     invertible,
     row_squares,
     solve_lower,
@@ -134,10 +135,13 @@ class DiffuseForm(Full):
             digits=_spoilt(then.digits, _still_seen(model.G, model.W.A, first.A), e),
         )
 
-    def regress(self, model: Linearization, V: Held) -> tuple[Tensor, list[Held]]:
+    def regress(self, model: Linearization, V: Held) -> Regressed:
         first = self._absorbed(model, V)
-        K, (term, *others) = self.finite.regress(first.rest, first.V)
-        return first.K + K @ first.T, [Split(term, first.A), *others]
+        K, (term, *others), blur = self.finite.regress(first.rest, first.V)
+        return Regressed(first.K + K @ first.T, [Split(term, first.A), *others], blur)
+
+    def magnified(self, A: Tensor, errors: Tensor) -> Tensor:
+        return self.finite.magnified(A, errors)
 
     def _absorbed(self, model: Linearization, V: Held) -> _Absorbed:
         G, (W, A), m = model.G, model.W, len(model.G)

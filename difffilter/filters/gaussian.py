@@ -23,7 +23,7 @@ from difffilter.filters.linearization import Held, Linearization
 from difffilter.filters.measurement import Measurement
 from difffilter.filters.plan import Outputs, State
 from difffilter.filters.result import FAULT, Status, with_fault
-from difffilter.filters.smoothing import Smoothable, step_back
+from difffilter.filters.smoothing import ROUNDING, Smoothable, step_back
 from difffilter.filters.state_spaces import StateSpace, quaternion_indexes, state_space
 from difffilter.filters.user_functions import START_IS_NO_TENSOR, Model, call_model
 from difffilter.filters.values import is_function, size_of
@@ -178,9 +178,15 @@ class GaussianFilter(Smoothable):
         outputs = {"mean": x, "covariance": P, "log_likelihood": log_likelihood, "gain": update.K}
         return state, outputs | measured.series() | gating
 
+    def _last_smoothed(self, filtered: State) -> State:
+        k = self._space.error_size(self.state_size)
+        return filtered | {ROUNDING: filtered["mean"].new_zeros(k, k)}
+
     def _smoothed(self, filtered: State, later: State, u: Tensor | None) -> State:
         _, f, Q = self._dynamics(filtered, u)
-        return self._moved(later, f.at, *step_back(self._form, self._space, f, Q.held, *self._read(later)))
+        back = step_back(self._form, self._space, f, Q.held, *self._read(later))
+        state = self._moved(later, f.at, back.change, back.P)
+        return self._checked_back(state, self._form.magnified(back.C, later[ROUNDING]) + back.blur.diag())
 
     def _innovation(self, y: Tensor, h: Linearization) -> Tensor:
         return wrap(y - h.mean, angle_indexes("measurement_angles", self.measurement_angles, len(y)))
@@ -202,8 +208,18 @@ class GaussianFilter(Smoothable):
         if digits is None:
             return with_fault(state, Status.NEGATIVE_VARIANCE, noise.negative)
         state = with_fault(state, Status.NEGATIVE_VARIANCE, noise.negative | digits.negative())
-        harmless = rounding.harmless_errors(R, None if callable(self.Q) else self.Q)
-        return with_fault(state, Status.LOST_PRECISION, digits.lost(harmless))
+        return with_fault(state, Status.LOST_PRECISION, digits.lost(self._harmless_errors(R)))
+
+    def _checked_back(self, state: State, errors: Tensor) -> State:
+        """With a note if `errors`, which rounding may have added, outweigh a smoothed variance."""
+        variances, least = self._moments(state)[1].detach().diagonal(), errors.diagonal()
+        harmless = self._harmless_errors(errors.new_ones(1, 1) if callable(self.R) else self.R)
+        lost = ((variances < least) & (least > harmless)).any()
+        state = state | {ROUNDING: torch.where(lost, 0, errors)}  # it would go on to overflow
+        return with_fault(state, Status.LOST_PRECISION, lost)
+
+    def _harmless_errors(self, R: Tensor) -> Tensor:
+        return rounding.harmless_errors(R, None if callable(self.Q) else self.Q)
 
     # The noises.
 

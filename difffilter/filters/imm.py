@@ -24,7 +24,7 @@ from difffilter.filters.mixtures import (
     selection,
 )
 from difffilter.filters.plan import Outputs, State
-from difffilter.filters.smoothing import Smoothable, step_back
+from difffilter.filters.smoothing import ROUNDING, Smoothable, step_back
 from difffilter.filters.state_spaces import StateSpace, state_space
 
 _FULL = Full()
@@ -117,30 +117,37 @@ class IMM(Smoothable):
             modes.append(mode._predict(_written(mode, own, start, form), u))
         return {"modes": modes, "log_probabilities": log_c}
 
+    def _last_smoothed(self, filtered: State) -> State:
+        if not all(isinstance(mode, GaussianFilter) for mode in self.modes):
+            raise InputError(
+                "An IMM smooths only if its modes are linear, extended, unscented or DAE filters."
+            )
+        modes = [mode._last_smoothed(own) for mode, own in zip(self.modes, filtered["modes"], strict=True)]
+        return filtered | {"modes": modes}
+
     def _smoothed(self, filtered: State, later: State, u: Tensor | None) -> State:
         """Kim's smoother (Journal of Econometrics 60, 1994), which takes each pair of modes in turn.
 
         Mode i, followed by mode j, has the probability p_ij mu_i / c_j times the smoothed one of j. Its
         estimate is that of mode i, smoothed through the model of j. Each mode is then a mixture over j.
         """
-        if not all(isinstance(mode, GaussianFilter) for mode in self.modes):
-            raise InputError(
-                "An IMM smooths only if its modes are linear, extended, unscented or DAE filters."
-            )
         form, log_mu = self._mixing_form(), filtered["log_probabilities"]
         moments = [_read(mode, own, form) for mode, own in zip(self.modes, filtered["modes"], strict=True)]
         pairs: list[list[Moments]] = [[] for _ in self.modes]
+        staying = []  # rounding is followed where a mode follows itself
         for j, mode in enumerate(self.modes):
             for i, start in enumerate(self._as_mode(j, moments, form)):
                 pair = mode._smoothed(_written(mode, filtered["modes"][j], start, form), later["modes"][j], u)
                 pairs[i].append(self._informed(i, moments[i], j, _read(mode, pair, form), form))
+                if i == j:
+                    staying.append(pair)
 
         _, log_weights, _ = normalize(log_of(self.transition) + log_mu[:, None])
         weights, _, log_smoothed = normalize((log_weights + later["log_probabilities"]).mT)
-        modes = [
-            _written(mode, later["modes"][i], mixture(weights[:, i], pairs[i], state_space(mode), form), form)
-            for i, mode in enumerate(self.modes)
-        ]
+        modes = []
+        for i, (mode, own) in enumerate(zip(self.modes, staying, strict=True)):
+            state = _written(mode, own, mixture(weights[:, i], pairs[i], state_space(mode), form), form)
+            modes.append(state | {ROUNDING: weights[i, i].detach() * own[ROUNDING]})
         return {"modes": modes, "log_probabilities": log_smoothed.clamp(min=impossible(log_smoothed))}
 
     def _smoothed_series(self, state: State) -> Outputs:
@@ -154,7 +161,7 @@ class IMM(Smoothable):
         pick = selection(whole.error_indexes(self.states[j]), whole.error_indexes(self.states[i]), x)
         shared = pick.sum(dim=1).diag()
         news = recast(news, self.states[j], self.states[i], whole, form, filler=own)
-        change, P = step_back(form, space, tangent(x, x, shared, P), torch.zeros_like(shared), *news)
+        change, P, _, _ = step_back(form, space, tangent(x, x, shared, P), torch.zeros_like(shared), *news)
         return space.plus(x, change), form.transport(space.transport(change), P)
 
     def _mixing_form(self) -> Full:

@@ -24,7 +24,7 @@ class Status(IntEnum):
     DIVERGED = 1  # the state is no longer finite; the run adds nothing to gradients
     NOT_CONVERGED = 2  # an algebraic solve missed its tolerance at some sample
     NEGATIVE_VARIANCE = 3  # in Q, R, P0 or the estimate's covariance
-    LOST_PRECISION = 4  # a variance fell so far in one correction that rounding is much of what is left
+    LOST_PRECISION = 4  # rounding is much of some variance, as after a steep fall in one correction
 
 
 MEANINGS = {
@@ -46,7 +46,7 @@ REMEDIES = {
     ),
     Status.LOST_PRECISION: (
         "Use square_root=True, a smaller P0, or P0=Diffuse() in a linear filter. With Diffuse, choose units "
-        "in which the entries of H are of like size."
+        "in which the entries of H are of like size. A smoother needs some process noise where a mode decays."
     ),
 }
 

@@ -60,6 +60,20 @@ def digits(model: Linearization, L: Tensor, K: Tensor, B: Tensor, P: Tensor) -> 
 
 
 @pure
+def blur(share: float, L: Tensor, K: Tensor, prior: Tensor) -> Tensor:
+    """The variances that rounding may add to a regression with the gain K, on a z with the covariance L L'.
+
+    A pivot below `share` of its variance may be rounding alone. The further all are above that, the less of
+    the rounding shows. `prior` holds the variances before the regression.
+    """
+    L, K, prior, tiny = L.detach(), K.detach(), prior.detach(), torch.finfo(L.dtype).tiny
+    least, pivots = share * L.square().sum(dim=1), L.diagonal().square()
+    exposed = (least / torch.maximum(least, pivots).clamp(min=tiny)).amax()
+    errors = exposed * (K.square() @ least + share * prior)
+    return torch.where(prior > 0, errors.clamp(min=MARGIN * tiny), errors)  # underflow takes digits too
+
+
+@pure
 def harmless_errors(R: Tensor, Q: Tensor | None) -> Tensor:
     """A channel without noise can take a variance to zero, which has no digits to lose.
 

@@ -1,6 +1,6 @@
 """Smoothing: a pass forward that keeps each corrected state, and a pass back through them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,21 +15,34 @@ from difffilter.filters.plan import Outputs, Sample, State
 from difffilter.filters.result import Result
 from difffilter.filters.state_spaces import StateSpace
 
+ROUNDING = "rounding"  # in a smoothed state: how much of its covariance may be rounding, which C magnifies
+
+
+class StepBack(NamedTuple):
+    change: Tensor
+    P: Held
+    C: Tensor
+    blur: Tensor  # see `rounding.blur`
+
 
 def step_back(
     form: Full, space: StateSpace, f: Linearization, Q: Held, x_later: Tensor, P_later: Held
-) -> tuple[Tensor, Held]:
+) -> StepBack:
     """Rauch, Tung and Striebel's change of x, and its new covariance. With C = P F' inv(F P F' + Q):
 
     change = C (x_later - f(x)),  P = (I - C F) P (I - C F)' + C (Q + P_later) C'
     """
-    C, unexplained = form.regress(f, Q)
+    C, unexplained, blur = form.regress(f, Q)
     surprise = space.minus(x_later, f.mean)
     P_later = form.transport(space.transport(surprise, back=True), P_later)
-    return C @ surprise, form.add(*unexplained, form.transform(C, P_later))
+    return StepBack(C @ surprise, form.add(*unexplained, form.transform(C, P_later)), C, blur)
 
 
 class Smoothable(KalmanType):
+    def _last_smoothed(self, filtered: State) -> State:
+        """The last sample's corrected state, with the entries that the pass back adds."""
+        raise NotImplementedError
+
     def _smoothed(self, filtered: State, later: State, u: Tensor | None) -> State:
         """One step back, from a sample's corrected state and the next one's smoothed. Laid out as `later`."""
         raise NotImplementedError
@@ -41,7 +54,7 @@ class Smoothable(KalmanType):
     def smooth(self, y: Any, u: Any = None, backend: str = "auto", *, time: Any = None) -> Result:
         """The `mean`, `covariance` and `variance` of each sample, given all of y. Arguments are as in a call.
 
-        The result's `log_likelihood`, `state` and `status` are those of the filter.
+        The result's `log_likelihood` and `state` are those of the filter. Its `status` covers both passes.
         """
         packing = _Packing()
 
@@ -52,15 +65,16 @@ class Smoothable(KalmanType):
         def backward(later: State, sample: Sample) -> tuple[State, Outputs]:
             filtered = packing.unpacked(sample["held"])
             leaves, layout = pytree.tree_flatten(self._smoothed(filtered, later, sample.get("u")))
-            last, at_the_end = (
-                sample["last"][0] > 0,
-                layout.flatten_up_to({key: filtered[key] for key in later}),
-            )
+            last, ending = sample["last"][0] > 0, self._last_smoothed(filtered)
+            at_the_end = layout.flatten_up_to({key: ending[key] for key in later})
             chosen = [torch.where(last, *pair) for pair in zip(at_the_end, leaves, strict=True)]
             state = pytree.tree_unflatten(chosen, layout)
             return state, self._smoothed_series(state)
 
-        return smoothed(self, data_of(self, y, u, time), forward, backward, backend)
+        def start() -> State:
+            return self._last_smoothed(self.initial_state())
+
+        return smoothed(self, data_of(self, y, u, time), forward, backward, start, backend)
 
 
 class _Packing:
