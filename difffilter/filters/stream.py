@@ -5,6 +5,7 @@ inputs, which take turns, and when it learns the real step it takes the previous
 """
 
 import contextlib
+import datetime
 import math
 import numbers
 import warnings
@@ -155,7 +156,9 @@ class Stream:
         if name.startswith("_"):
             raise AttributeError(name)
         if not self._has_outputs:
-            raise AttributeError(f"This stream has no {name!r} before it has taken a sample.")
+            raise AttributeError(
+                f"This stream has no {name!r} before it has taken a sample from its present state."
+            )
         if name not in self._series:
             raise AttributeError(f"This stream has no {name!r}. Ask for a series with keep=[{name!r}].")
         value = self._series[name].copy()
@@ -330,7 +333,7 @@ def _as_array(value: Any, name: str) -> np.ndarray:
         array = np.array(value)
     else:
         array = value
-    if type(array) is np.ndarray and array.dtype.char in "df":
+    if type(array) is np.ndarray and array.dtype.char in "df" and array.dtype.isnative:
         return array
     tensor = as_tensor(array, name)
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32)).numpy(force=True)
@@ -346,6 +349,11 @@ def _as_vector(array: np.ndarray, name: str, size: int | None) -> np.ndarray:
 
 
 def _seconds(value: Any, name: str) -> float:
+    if isinstance(value, datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64):
+        raise InputError(
+            f"{name} is {value!r}; expected a number of seconds. For dates, give "
+            '(t - start).total_seconds(), or in NumPy (t - start) / np.timedelta64(1, "s").'
+        )
     array = _as_array(value, name)
     if array.size != 1 or not math.isfinite(array.item()):
         raise InputError(f"{name} is {value!r}; expected one finite number of seconds.")

@@ -38,7 +38,7 @@ def call_model(
         except TypeError:
             raise InputError(
                 f"{name} is called as {name}({', '.join(given)}) and does not take those arguments. "
-                "If it takes inputs, give them with --inputs (as flt(y, u) in Python); with u, every "
+                "If it takes inputs, pass u after y (--inputs on the command line); with u, every "
                 "function must take it."
             ) from None
         if "numpy" not in str(error):

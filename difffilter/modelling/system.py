@@ -133,6 +133,9 @@ class System:
         """
         name = _chosen("scenario", scenario, self.scenarios)
         check_options(f"scenario {name}", options, self.scenario_options(name))
+        for argument, value in {"runs": runs, "seed": seed, "first": first}.items():
+            if not hasattr(value, "__index__"):
+                raise InputError(f"{argument} is {value!r}; expected an integer.")
         if runs < 1 or first < 0 or seed < 0:
             raise InputError("Expected at least one run, and a seed and a first run of 0 or more.")
         draw = self.scenarios[name]

@@ -146,6 +146,11 @@ def test_kinds_of_sample():
     assert_close([mean.tolist() for mean in found], flt([[0.5], [1], [2], [3], [np.nan], [4]]).mean)
 
 
+def test_a_first_sample_in_another_byte_order():
+    y, u = (series.astype(series.dtype.newbyteorder()) for series in (Y, U))
+    assert_close(pendulum().stream()(y[0], u[0]), pendulum()(Y, U).mean[0])
+
+
 def test_float32():
     flt, y = linear().float(), torch.tensor(Y).float()
     live = flt.stream()
@@ -179,6 +184,8 @@ def test_divergence_warns_once_and_an_earlier_state_recovers():
         (lambda live: live(Y[1], U[1], dt=-1.0), "backwards"),
         (lambda live: live(Y[1], U[1], time=TIME[0] - 1), "backwards"),
         (lambda live: live(Y[1], U[1], dt=np.nan), "finite"),
+        (lambda live: live(Y[1], U[1], time=np.datetime64("2026-01-01")), "number of seconds"),
+        (lambda live: live(Y[1], U[1], dt=np.timedelta64(1, "s")), "number of seconds"),
         (lambda live: live(Y[1], U[1], dt=1, time=1), "not both"),
         (lambda live: setattr(live, "state", {"mean": torch.zeros(3)}), "does not fit"),
         (lambda live: setattr(live, "state", pendulum()(np.stack([Y, Y]), U).state), "does not fit"),

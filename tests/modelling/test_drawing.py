@@ -99,3 +99,9 @@ def test_a_run_past_the_limit_is_refused(name, rate):
 def test_a_gaussian_scenario_past_the_limit_is_refused():
     with pytest.raises(df.InputError, match="the limit is"):
         df.GaussianScenario(level(), 10**10)
+
+
+@pytest.mark.parametrize("argument", ["runs", "seed", "first"])
+def test_a_count_or_a_seed_must_be_whole(argument):
+    with pytest.raises(df.InputError, match=f"{argument} is 1.5; expected an integer"):
+        df.systems.get("grid-frequency").simulate(**{argument: 1.5})

@@ -83,6 +83,8 @@ def test_the_field_scenario_has_events_unless_it_is_told_otherwise():
         assert deviation.max() < 7.5 and not short.any()
     with pytest.raises(df.InputError, match="from 0 to 1"):
         SYSTEM.simulate("field", events=2)
+    with pytest.raises(df.InputError, match="0 or more"):
+        SYSTEM.simulate("field", noise=-1)
 
 
 def test_the_field_scenario_has_its_harmonics_and_no_others():
