@@ -16,7 +16,7 @@ from difffilter.engine.factors import gram_schmidt, semidefinite_cholesky
 from difffilter.engine.peeking import pure
 from difffilter.engine.transforms import stationary
 from difffilter.filters import rounding
-from difffilter.filters.linearization import Held, Linearization
+from difffilter.filters.linearization import Held, Linearization, identity
 from difffilter.filters.plan import State
 
 LOG_ROOT_TAU = math.log(math.tau) / 2
@@ -40,9 +40,14 @@ class Conditioned(NamedTuple):
 
 
 class Regressed(NamedTuple):
-    """What z would do to a Gaussian, whatever its value."""
+    """What z would do to a Gaussian, whatever its value.
 
-    K: Tensor
+    The gain is `outer @ inner`. Where z is almost singular that product is huge, and its rounding would swamp
+    the small variances, so the factors are to be applied in turn.
+    """
+
+    outer: Tensor
+    inner: Tensor
     terms: list[Held]  # they add up to the covariance that is left
     blur: Tensor  # see `rounding.blur`
 
@@ -161,20 +166,17 @@ class Full:
 
     def regress(self, model: Linearization, V: Held) -> Regressed:
         """K and P of `condition`, for an S that may be singular."""
-        K, blur = self._gain(model, V)
-        return Regressed(K, [self.transform(model.X - K @ model.G, model.W), self.transform(K, V)], blur)
-
-    def magnified(self, A: Tensor, errors: Tensor) -> Tensor:
-        """What `transform` makes of rounding errors in a covariance."""
-        return A.detach() @ errors @ A.detach().mT
-
-    def _gain(self, model: Linearization, V: Held) -> tuple[Tensor, Tensor]:
-        """With its blur."""
-        L = semidefinite_root(self.add(self.transform(model.G, model.W), V))
-        whitened = solve_lower(invertible(L), model.G @ model.W @ model.X.mT).mT
+        X, G, W = model.X, model.G, model.W
+        L = semidefinite_root(self.add(self.transform(G, W), V))
+        whitened = solve_lower(invertible(L), G @ W @ X.mT).mT
         K = times_inverse(torch.where(L.diagonal() == 0, 0, whitened), invertible(L))
         share = (rounding.MARGIN + len(L)) * torch.finfo(L.dtype).eps
-        return K, rounding.blur(share, L, K, model.X.square() @ model.W.diagonal().abs())
+        blur = rounding.blur(share, L, K, X.square() @ W.diagonal().abs())
+        return Regressed(K, identity(L), [self.transform(X - K @ G, W), self.transform(K, V)], blur)
+
+    def magnified(self, found: Regressed, errors: Tensor) -> Tensor:
+        """What the gain makes of rounding errors in the covariance of z."""
+        return self.transform((found.outer @ found.inner).detach(), errors)
 
 
 class SquareRoot(Full):
@@ -242,16 +244,18 @@ class SquareRoot(Full):
         P = torch.where(known[:, None], 0, P)
         return Conditioned(self.covariance(root), nis, log_scale, times_inverse(KL, L), change, P)
 
-    def magnified(self, A: Tensor, errors: Tensor) -> Tensor:
-        """Too little to count: `_gain` drops a direction while a quarter of its digits are left."""
-        return torch.zeros_like(errors)
-
-    def _gain(self, model: Linearization, V: Held) -> tuple[Tensor, Tensor]:
+    def regress(self, model: Linearization, V: Held) -> Regressed:
         joint, m = _joint_root(model, V), len(V)
         share = torch.finfo(V.dtype).eps ** 1.5  # rounding piles up in an empty direction
         columns, _ = gram_schmidt(joint, share * row_squares(joint[:m]))
-        K = times_inverse(columns[m:], invertible(columns[:m]))
-        return K, rounding.blur(rounding.MARGIN * share, columns[:m], K, row_squares(joint[m:]))
+        L, KL = columns[:m], columns[m:]
+        inverse = solve_lower(invertible(L), identity(L))
+        blur = rounding.blur(rounding.MARGIN * share, L, KL @ inverse, row_squares(joint[m:]))
+        return Regressed(KL, inverse, [joint[m:] - KL @ (inverse @ joint[:m])], blur)
+
+    def magnified(self, found: Regressed, errors: Tensor) -> Tensor:
+        """Too little to count: `regress` drops a direction while a quarter of its digits are left."""
+        return torch.zeros_like(errors)
 
 
 def _joint_root(model: Linearization, V: Tensor) -> Tensor:

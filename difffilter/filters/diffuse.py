@@ -137,11 +137,12 @@ class DiffuseForm(Full):
 
     def regress(self, model: Linearization, V: Held) -> Regressed:
         first = self._absorbed(model, V)
-        K, (term, *others), blur = self.finite.regress(first.rest, first.V)
-        return Regressed(first.K + K @ first.T, [Split(term, first.A), *others], blur)
+        outer, inner, (term, *others), blur = self.finite.regress(first.rest, first.V)
+        outer, inner = torch.cat([first.K, outer], dim=1), torch.cat([identity(first.T), inner @ first.T])
+        return Regressed(outer, inner, [Split(term, first.A), *others], blur)
 
-    def magnified(self, A: Tensor, errors: Tensor) -> Tensor:
-        return self.finite.magnified(A, errors)
+    def magnified(self, found: Regressed, errors: Tensor) -> Tensor:
+        return self.finite.magnified(found, errors)
 
     def _absorbed(self, model: Linearization, V: Held) -> _Absorbed:
         G, (W, A), m = model.G, model.W, len(model.G)

@@ -184,9 +184,9 @@ class GaussianFilter(Smoothable):
 
     def _smoothed(self, filtered: State, later: State, u: Tensor | None) -> State:
         _, f, Q = self._dynamics(filtered, u)
-        back = step_back(self._form, self._space, f, Q.held, *self._read(later))
-        state = self._moved(later, f.at, back.change, back.P)
-        return self._checked_back(state, self._form.magnified(back.C, later[ROUNDING]) + back.blur.diag())
+        change, P, C = step_back(self._form, self._space, f, Q.held, *self._read(later))
+        errors = self._form.magnified(C, later[ROUNDING]) + C.blur.diag()
+        return self._checked_back(self._moved(later, f.at, change, P), errors)
 
     def _innovation(self, y: Tensor, h: Linearization) -> Tensor:
         return wrap(y - h.mean, angle_indexes("measurement_angles", self.measurement_angles, len(y)))

@@ -161,7 +161,7 @@ class IMM(Smoothable):
         pick = selection(whole.error_indexes(self.states[j]), whole.error_indexes(self.states[i]), x)
         shared = pick.sum(dim=1).diag()
         news = recast(news, self.states[j], self.states[i], whole, form, filler=own)
-        change, P, _, _ = step_back(form, space, tangent(x, x, shared, P), torch.zeros_like(shared), *news)
+        change, P, _ = step_back(form, space, tangent(x, x, shared, P), torch.zeros_like(shared), *news)
         return space.plus(x, change), form.transport(space.transport(change), P)
 
     def _mixing_form(self) -> Full:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from difffilter import _trees as pytree
 from difffilter.filters.base import smoothed
-from difffilter.filters.covariance_forms import Full
+from difffilter.filters.covariance_forms import Full, Regressed
 from difffilter.filters.data import data_of
 from difffilter.filters.kalman_type import KalmanType
 from difffilter.filters.linearization import Held, Linearization
@@ -21,8 +21,7 @@ ROUNDING = "rounding"  # in a smoothed state: how much of its covariance may be 
 class StepBack(NamedTuple):
     change: Tensor
     P: Held
-    C: Tensor
-    blur: Tensor  # see `rounding.blur`
+    regressed: Regressed
 
 
 def step_back(
@@ -32,10 +31,11 @@ def step_back(
 
     change = C (x_later - f(x)),  P = (I - C F) P (I - C F)' + C (Q + P_later) C'
     """
-    C, unexplained, blur = form.regress(f, Q)
+    C = form.regress(f, Q)
     surprise = space.minus(x_later, f.mean)
     P_later = form.transport(space.transport(surprise, back=True), P_later)
-    return StepBack(C @ surprise, form.add(*unexplained, form.transform(C, P_later)), C, blur)
+    explained = form.transform(C.outer, form.transform(C.inner, P_later))
+    return StepBack(C.outer @ (C.inner @ surprise), form.add(*C.terms, explained), C)
 
 
 class Smoothable(KalmanType):

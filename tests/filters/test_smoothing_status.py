@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from filters.small_models import linear_filter, tensor
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import difffilter as df
@@ -63,6 +64,26 @@ def test_the_square_root_form_follows_a_decay_until_it_underflows():
     np.testing.assert_allclose(out.variance[0], least_squares(DECAYING, H, 100), rtol=1e-3)
     underflowing = without_process_noise(np.diag([1, 0.5]), H, kind="kf-root")
     assert underflowing.smooth(*quiet(1500)).status == df.Status.LOST_PRECISION
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("diffuse", [False, True])
+def test_the_square_root_form_takes_noise_that_misses_the_mode_that_decays(backend, diffuse):
+    """Two coupled temperatures with a common disturbance. The gain itself reaches 1e8."""
+    F, H, Q = np.array([[0.9, 0.1], [0.05, 0.95]]), np.eye(1, 2), np.full((2, 2), 0.01)
+    y = np.random.default_rng(0).normal(0, 0.3, (300, 1))
+    peer = KalmanSmoother(1, 2, design=H, transition=F, selection=np.eye(2), state_cov=Q, obs_cov=[[R]])
+    peer.bind(y)
+    if diffuse:
+        peer.initialize_diffuse()
+    else:
+        peer.initialize_known(np.zeros(2), np.eye(2))
+    expected, P0 = peer.smooth(), df.Diffuse() if diffuse else np.eye(2)
+    flt = df.KalmanFilter(F=F, H=H, Q=Q, R=[[R]], x0=[0, 0], P0=P0, square_root=True)
+    out = flt.smooth(y, backend=backend)
+    assert out.status == df.Status.OK
+    np.testing.assert_allclose(out.variance, expected.smoothed_state_cov.diagonal(), rtol=1e-5)
+    np.testing.assert_allclose(out.mean, expected.smoothed_state.T, atol=1e-3)
 
 
 def test_an_imm_reports_its_modes():
