@@ -41,8 +41,7 @@ def scan(
     any tensor that `step` closes over. A run that diverges adds nothing to any gradient. For runs of unequal
     `lengths`, see `Job`.
     """
-    if backend not in BACKENDS:
-        raise unknown_name("back end", backend, BACKENDS)
+    check_backend(backend)
     flat = Flattened(step, constants, state, inputs, batch_axes, lengths)
     job = flat.job
     with own_dtype(job.inputs[0].device):
@@ -55,6 +54,11 @@ def scan(
         pytree.tree_unflatten(outputs, flat.output_layout),
         job.diverged(final_state),
     )
+
+
+def check_backend(backend: str) -> None:
+    if backend not in BACKENDS:
+        raise unknown_name("back end", backend, BACKENDS)
 
 
 class Flattened:

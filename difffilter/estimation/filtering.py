@@ -18,8 +18,8 @@ from difffilter.filters.result import Status, warn_of_failures
 from difffilter.filters.start import first_sample, start_functions, starts_from
 from difffilter.filters.values import held_values
 from difffilter.modelling.adapter import Adapter
-from difffilter.modelling.sampling import stretches
 from difffilter.recordings.options import option
+from difffilter.recordings.stretches import stretches
 
 # Chunks grow, since the rest of one is thrown away when the filter has to start again.
 FIRST_CHUNK, LARGEST_CHUNK = 2**12, 2**15

@@ -16,12 +16,13 @@ from difffilter.filters.clock import clocked
 from difffilter.modelling import stepping
 from difffilter.modelling.adapter import Adapter, Channels, gap_limit
 from difffilter.modelling.runs import Runs
-from difffilter.modelling.sampling import held, stretches
+from difffilter.modelling.sampling import held
 from difffilter.modelling.system import System
 from difffilter.recordings import read_recording, survey
 from difffilter.recordings.frames import is_frame
 from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording
+from difffilter.recordings.stretches import stretches
 
 _SAME_STEP = 1e-6  # relative; steps this near the filter's own dt are that dt, but for rounding
 

@@ -12,7 +12,6 @@ from difffilter.errors import InputError, unknown_name
 from difffilter.filters.clock import TIME_STEP
 from difffilter.filters.continuing import last_step_again, takes_last_step_again
 from difffilter.filters.data import Data, data_of
-from difffilter.filters.data import input_series as input_series
 from difffilter.filters.lengths import Lengths
 from difffilter.filters.plan import Outputs, Plan, Sample, State, Step
 from difffilter.filters.result import Result, Status, status_of, warn_of_failures

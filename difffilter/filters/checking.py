@@ -12,8 +12,8 @@ from difffilter import _trees as pytree
 from difffilter.engine import agreement, routes
 from difffilter.engine.digest import bytes_of, step_digest
 from difffilter.engine.job import EagerOnly, Job, own_dtype
-from difffilter.engine.scan import BACKENDS, Flattened
-from difffilter.errors import DifffilterWarning, InputError, unknown_name
+from difffilter.engine.scan import Flattened, check_backend
+from difffilter.errors import DifffilterWarning, InputError
 from difffilter.filters.base import Filter, data_series, step_on
 from difffilter.filters.plan import Plan, Sample, State
 from difffilter.filters.values import held_values
@@ -126,8 +126,7 @@ def _path(keys: tuple) -> str:
 
 
 def _compare(subject: _Subject, backend: str, compiling: bool) -> Agreement:
-    if backend not in BACKENDS:
-        raise unknown_name("back end", backend, BACKENDS)
+    check_backend(backend)
     job = subject.job
     with own_dtype(job.inputs[0].device):
         if not compiling and not routes.is_users_own(job):

@@ -12,8 +12,8 @@ from difffilter import _trees as pytree
 from difffilter._binding import bind
 from difffilter.engine import Scanned
 from difffilter.engine.live import Reading, Stepper, as_tensors, as_vector, copies_of
-from difffilter.engine.scan import BACKENDS, Flattened
-from difffilter.errors import InputError, unknown_name
+from difffilter.engine.scan import Flattened, check_backend
+from difffilter.errors import InputError
 from difffilter.filters import continuing, start
 from difffilter.filters.clock import TIME_STEP, clocked
 from difffilter.filters.plan import Plan, Sample, State, Step
@@ -27,8 +27,7 @@ class FixedFilter:
     """
 
     def __init__(self, flt: Any, step: Step, backend: str) -> None:
-        if backend not in BACKENDS:
-            raise unknown_name("back end", backend, BACKENDS)
+        check_backend(backend)
         self.filter, self._step, self._backend = flt, step, backend
         self.is_clocked, self.starts_from_a_sample = bool(clocked(flt)), bool(start.start_functions(flt))
         held = list(held_values(flt))

@@ -212,9 +212,9 @@ class GaussianFilter(Smoothable):
 
     def _checked_back(self, state: State, errors: Tensor) -> State:
         """With a note if `errors`, which rounding may have added, outweigh a smoothed variance."""
-        variances, least = self._moments(state)[1].detach().diagonal(), errors.diagonal()
+        variances = self._moments(state)[1].detach().diagonal()
         harmless = self._harmless_errors(errors.new_ones(1, 1) if callable(self.R) else self.R)
-        lost = ((variances < least) & (least > harmless)).any()
+        lost = rounding.swamped(variances, errors.diagonal(), harmless)
         state = state | {ROUNDING: torch.where(lost, 0, errors)}  # it would go on to overflow
         return with_fault(state, Status.LOST_PRECISION, lost)
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from difffilter import _trees as pytree
 from difffilter.errors import InputError
-from difffilter.filters.base import Filter, collect, input_series
+from difffilter.filters.base import Filter, collect
+from difffilter.filters.data import input_series
 from difffilter.filters.plan import Outputs, Plan, Sample, State
 from difffilter.filters.result import Result
 

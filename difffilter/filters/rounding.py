@@ -27,8 +27,13 @@ class Digits(NamedTuple):
     @pure
     def lost(self, harmless: Tensor) -> Tensor:
         """Whether rounding is much of some variance. In a state's, up to `harmless` does not count."""
-        states = (self.variances < self.least_variances) & (self.least_variances > harmless)
-        return states.any() | (self.pivots < self.least_pivots).any()
+        states = swamped(self.variances, self.least_variances, harmless)
+        return states | (self.pivots < self.least_pivots).any()
+
+
+def swamped(variances: Tensor, errors: Tensor, harmless: Tensor) -> Tensor:
+    """Whether some variance is below its error, and that error is more than `harmless`."""
+    return ((variances < errors) & (errors > harmless)).any()
 
 
 def digits(model: Linearization, L: Tensor, K: Tensor, B: Tensor, P: Tensor) -> Digits:

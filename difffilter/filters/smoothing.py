@@ -7,6 +7,7 @@ from torch import Tensor
 
 from difffilter import _trees as pytree
 from difffilter.filters.base import smoothed
+from difffilter.filters.continuing import as_vector
 from difffilter.filters.covariance_forms import Full, Regressed
 from difffilter.filters.data import data_of
 from difffilter.filters.kalman_type import KalmanType
@@ -83,7 +84,7 @@ class _Packing:
     def packed(self, state: State) -> Tensor:
         leaves, self._layout = pytree.tree_flatten(state)
         self._shapes = [leaf.shape for leaf in leaves]
-        return torch.cat([leaf.flatten() for leaf in leaves])
+        return as_vector(state)
 
     def unpacked(self, vector: Tensor) -> State:
         parts = vector.split([shape.numel() for shape in self._shapes])

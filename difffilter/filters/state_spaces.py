@@ -34,11 +34,15 @@ class StateSpace:
     def error_size(self, n: int) -> int:
         return n - len(self.quaternions)
 
+    def quaternion_at(self, index: int) -> int | None:
+        """Where the quaternion that holds this entry of x starts, if one does."""
+        return next((start for start in self.quaternions if start <= index < start + 4), None)
+
     def error_indexes(self, indexes: Iterable[int]) -> list[int]:
         """The entries of the error that belong to these entries of x. Any part of a quaternion has all 3."""
         found: list[int] = []
         for index in indexes:
-            start = next((start for start in self.quaternions if start <= index < start + 4), None)
+            start = self.quaternion_at(index)
             if start is None:
                 found.append(index - sum(other < index for other in self.quaternions))
             elif (first := start - self.quaternions.index(start)) not in found:

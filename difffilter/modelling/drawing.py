@@ -1,6 +1,7 @@
 """Drawing a scenario's runs: in blocks with streams of their own, on all cores, or on the device."""
 
 import dataclasses
+import math
 import threading
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -30,6 +31,11 @@ def sample_count(samples: float) -> int:
             "Choose a lower rate or fewer steps."
         )
     return round(samples)
+
+
+def check_noise(noise: float, unit: str) -> None:
+    if not 0 <= noise < math.inf:
+        raise InputError(f"noise is {noise}; expected a standard deviation of 0 or more, in {unit}.")
 
 
 def self_contained(simulator: Simulator) -> Simulator:

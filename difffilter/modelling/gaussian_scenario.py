@@ -8,8 +8,8 @@ from torch import Tensor
 
 from difffilter.errors import InputError
 from difffilter.filters.angles import wrap
-from difffilter.filters.base import input_series
 from difffilter.filters.covariance_forms import semidefinite_root
+from difffilter.filters.data import input_series
 from difffilter.filters.diffuse import Diffuse
 from difffilter.filters.extended import ExtendedKalmanFilter
 from difffilter.filters.kalman import KalmanFilter

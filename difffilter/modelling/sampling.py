@@ -108,8 +108,3 @@ def held(u: np.ndarray) -> np.ndarray:
     known = np.isfinite(u)
     rows = np.maximum.accumulate(np.where(known, np.arange(len(u))[:, None], known.argmax(axis=0)), axis=0)
     return np.take_along_axis(u, rows, axis=0)
-
-
-def stretches(mask: np.ndarray) -> np.ndarray:
-    """The start and stop of each stretch of True, (stretches, 2)."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -7,11 +7,11 @@ import numpy as np
 from difffilter.errors import InputError
 from difffilter.modelling.sampling import MAX_STEPS, between_gaps
 from difffilter.recordings.recording import Recording
+from difffilter.recordings.several_rates import LATE
 from difffilter.recordings.timing import usual_rate
 
 RATE_TOLERANCE = 0.01  # a logger's clock may be this far from the model's, and each row is still one step
 
-_HOLE = 1.75  # times a channel's usual interval: more than jitter, and less than one lost sample
 _REGULAR = 0.8  # the share of intervals that are no holes, in an input that is logged at a rate
 
 
@@ -131,5 +131,5 @@ def _holes(time: np.ndarray, column: np.ndarray) -> tuple[np.ndarray, bool]:
     intervals = np.diff(time[known])
     usual = np.quantile(intervals, 0.5, method="lower")
     step = np.median(np.diff(time))  # as if there were samples just outside the log
-    is_hole = np.diff(time[known], prepend=time[0] - step, append=time[-1] + step) > _HOLE * usual
+    is_hole = np.diff(time[known], prepend=time[0] - step, append=time[-1] + step) > LATE * usual
     return ~known & is_hole[known.cumsum()], bool(1 - is_hole[1:-1].mean() >= _REGULAR)

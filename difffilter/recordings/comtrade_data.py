@@ -12,6 +12,7 @@ import numpy as np
 from difffilter.errors import InputError
 from difffilter.recordings.comtrade_header import Header
 from difffilter.recordings.limits import check_length, check_size
+from difffilter.recordings.stretches import stretches
 from difffilter.recordings.text import decode_lines, quoted
 
 _STORED_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
@@ -197,7 +198,7 @@ def _out_of_place(column: np.ndarray, suspect: np.ndarray) -> np.ndarray:
     result = np.zeros_like(suspect)
     if np.isfinite(bends).any():
         limit = 3 + 2 * np.nanquantile(bends, 0.99)
-        for start, stop in np.flatnonzero(np.diff(suspect, prepend=False, append=False)).reshape(-1, 2):
+        for start, stop in stretches(suspect):
             from_left, from_right = 2 * clean[start + 1] - clean[start], 2 * clean[stop + 2] - clean[stop + 3]
             result[start:stop] = abs(from_left + 1) > limit and abs(from_right + 1) > limit
     return result

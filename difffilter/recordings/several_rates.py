@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_LATE = 1.75  # times a channel's usual interval: more than jitter, and less than one lost sample
+LATE = 1.75  # times a channel's usual interval: more than jitter, and less than one lost sample
 
 
 def _intervals(time: np.ndarray, known: np.ndarray) -> np.ndarray | None:
@@ -24,7 +24,7 @@ def lacks_samples(time: np.ndarray, known: np.ndarray) -> np.ndarray:
     for channel in np.flatnonzero(lacking & np.isfinite(usual)):
         own = time[known[:, channel]]
         ends = max(own[0] - time[0], time[-1] - own[-1])
-        lacking[channel] = np.diff(own).max() > _LATE * usual[channel] or ends > margin
+        lacking[channel] = np.diff(own).max() > LATE * usual[channel] or ends > margin
     return lacking
 
 
@@ -38,4 +38,4 @@ def explained_steps(time: np.ndarray, known: np.ndarray) -> np.ndarray:
         if np.isfinite(interval):
             running = slice(*np.flatnonzero(column)[[0, -1]])
             wait[running] = wait[running].clip(max=interval)
-    return np.diff(time) <= _LATE * wait
+    return np.diff(time) <= LATE * wait

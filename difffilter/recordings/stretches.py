@@ -67,3 +67,8 @@ def _on_even_grid(time: np.ndarray, values: np.ndarray) -> Stretch:
             block
         )
     return Stretch(float(time[0]), rate, resampled)
+
+
+def stretches(mask: np.ndarray) -> np.ndarray:
+    """The start and stop of each stretch of True, (stretches, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

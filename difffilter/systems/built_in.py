@@ -92,8 +92,9 @@ class BuiltInAdapter(Adapter):
     def with_values_of(self, tuned: Filter, steps: float) -> Filter:
         """A new filter, one step of which is `steps` steps of `tuned`."""
         flt = self.system.filter(self.filter)
+        own = tunables(flt)
         for name, parameter in tunables(tuned).items():
-            tunables(flt)[name].set(_converted(name, parameter().detach(), steps))
+            own[name].set(_converted(name, parameter().detach(), steps))
         return flt
 
 

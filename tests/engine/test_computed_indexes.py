@@ -4,20 +4,14 @@ import math
 
 import pytest
 import torch
+from engine.samplewise import at_each
 
 import difffilter as df
-from difffilter.engine import scan
 
 generator = torch.Generator().manual_seed(0)
 KNOTS = torch.tensor([-1.5, -1, -0.2, -0.2, 0, 0.4, 1, 2], dtype=torch.float64)
 TABLE = torch.randn(5, 4, 3, dtype=torch.float64, generator=generator, requires_grad=True)
 CLASSES = torch.tensor([2, 0, 1, 1, 2])
-
-
-def at_each(function, x, backend="fused"):
-    return scan(
-        lambda _, state, x: (state, function(x)), (), x.new_zeros(1, 1), x, batch_axes=1, backend=backend
-    )
 
 
 def reads(x, table):

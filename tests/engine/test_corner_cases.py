@@ -6,23 +6,16 @@ import math
 import pytest
 import torch
 import torch.nn.functional as nnf
+from engine.samplewise import at_each
 from scipy.linalg import expm, expm_frechet
 from torch import linalg
 
 import difffilter as df
-from difffilter.engine import scan
 from difffilter.engine.peeking import pure
 
 
 def fused(function, points):
-    return scan(
-        lambda _, state, x: (state, function(x)),
-        (),
-        points.new_zeros(1),
-        points,
-        batch_axes=0,
-        backend="fused",
-    ).outputs
+    return at_each(function, points, batch_axes=0).outputs
 
 
 def pairs(*values):

@@ -2,9 +2,9 @@
 
 import pytest
 import torch
+from engine.samplewise import at_each
 
 import difffilter as df
-from difffilter.engine import scan
 from difffilter.engine.transforms import stationary
 
 
@@ -15,9 +15,7 @@ def least_value(a):
 
 
 def on(backend, function, a):
-    return scan(
-        lambda _, state, x: (state, function(x)), (), a.new_zeros(1), a, batch_axes=0, backend=backend
-    )
+    return at_each(function, a, backend, batch_axes=0)
 
 
 @pytest.fixture

@@ -31,7 +31,7 @@ def operands(lengths, gains):
 
 def together(step, lengths, gain, x, u):
     state = [x, x.new_ones(1, 1), x.new_zeros(1, 1)]
-    return runner.run(Job(step, [gain], state, [u], (len(gain), len(lengths)), lengths), None)
+    return runner.run(Job(step, [gain], state, [u], (len(gain), len(lengths)), lengths))
 
 
 def one_by_one(step, lengths, gain, x, u):
@@ -39,7 +39,6 @@ def one_by_one(step, lengths, gain, x, u):
         *(
             runner.run(
                 Job(step, [gain], [x[:, [i]], x.new_ones(1, 1), x.new_zeros(1, 1)], [own], (len(gain), 1)),
-                None,
             )
             for i, own in enumerate(u.split(lengths.tolist(), dim=2))
         ),

@@ -3,23 +3,17 @@
 import numpy as np
 import pytest
 import torch
+from engine.samplewise import at_each
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import RegularGridInterpolator
 
 import difffilter as df
-from difffilter.engine import scan
 
 BACKENDS = ["eager", "torch", "fused"]
 SOC = np.linspace(0, 1, 11) ** 1.5
 OCV = 3 + np.sqrt(SOC) + 0.1 * np.sin(9 * SOC)
 ODD = [np.nan, np.inf, -np.inf, 1e300]
-
-
-def at_each(function, x, backend, constants=()):
-    """`function(sample, *constants)` for x of shape (runs, time, k)."""
-    step = lambda constants, state, x: (state, function(x, *constants))  # noqa: E731
-    return scan(step, list(constants), x.new_zeros(1, 1), x, batch_axes=1, backend=backend).outputs
 
 
 @settings(max_examples=40)
@@ -44,7 +38,7 @@ def test_knots_give_their_own_values_even_beside_a_hole():
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_values_and_slopes_in_a_step(backend):
     x = torch.tensor(np.concatenate([SOC, [-0.2, 0.3, 0.77, 1.4], ODD]))[None, :, None].repeat(3, 1, 1)
-    value, slope = at_each(lambda x: df.jacobian(lambda x: df.interp(x, SOC, OCV), x), x, backend)
+    value, slope = at_each(lambda x: df.jacobian(lambda x: df.interp(x, SOC, OCV), x), x, backend).outputs
     np.testing.assert_allclose(value, np.interp(x, SOC, OCV), rtol=1e-14)
     slopes = np.diff(OCV) / np.diff(SOC)
     np.testing.assert_allclose(slope[0, :, 0, 0], [*slopes, slopes[-1], 0, slopes[4], slopes[8], *[0] * 5])
@@ -60,7 +54,7 @@ def test_a_table_for_each_run_and_periodic_knots_that_are_not_known_beforehand(b
         torch.tensor(x),
         backend,
         [torch.tensor(xp), torch.tensor(fp)],
-    )
+    ).outputs
     for run in range(3):
         np.testing.assert_allclose(found[0][run], np.interp(x[run], xp[run], fp[run]))
         np.testing.assert_allclose(found[1][run], np.interp(x[run], xp[run, ::-1], fp[run], period=7))
@@ -71,7 +65,7 @@ def test_two_dimensions_equal_scipy(backend):
     rng = np.random.default_rng(1)
     yp, fp = np.array([-10.0, 0, 25, 45]), rng.normal(size=(len(SOC), 4))
     points = rng.uniform([-0.2, -20], [1.2, 55], (2, 17, 2))
-    found = at_each(lambda p: df.interp2d(p[0], p[1], SOC, yp, fp), torch.tensor(points), backend)
+    found = at_each(lambda p: df.interp2d(p[0], p[1], SOC, yp, fp), torch.tensor(points), backend).outputs
     expected = RegularGridInterpolator((SOC, yp), fp)(points.clip([0, -10], [1, 45]))
     np.testing.assert_allclose(found, expected, atol=1e-14)
 
@@ -138,7 +132,9 @@ def test_knots_out_of_order_are_refused_or_diverge(backend):
         battery(lambda x: df.interp(x, SOC[::-1], OCV))(voltages(1, 4), backend=backend)
     if backend != "eager":
         xp = torch.tensor(np.stack([SOC, SOC[::-1]]))
-        found = at_each(lambda x, xp: df.interp(x, xp, OCV), xp.new_full((2, 1, 1), 0.5), backend, [xp])
+        found = at_each(
+            lambda x, xp: df.interp(x, xp, OCV), xp.new_full((2, 1, 1), 0.5), backend, [xp]
+        ).outputs
         assert found.isnan().flatten().tolist() == [False, True]
 
 

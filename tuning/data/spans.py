@@ -26,10 +26,6 @@ class Spans:
     def __len__(self) -> int:
         return self.ends.shape[1]
 
-    def __getitem__(self, span: int) -> range:
-        """The samples that this span covers in any run."""
-        return range(int(self.ends[:, span, 0].min()), int(self.ends[:, span, 1].max()))
-
     def within(self, lengths: Tensor) -> "Spans":
         """Cut at the end of each run; `lengths` is (runs or 1,)."""
         return Spans(self.ends.minimum(lengths[:, None, None]))

@@ -157,7 +157,7 @@ def _track(
 ) -> Track:
     """`run` holds the mean and perhaps the variance, (2, time, k). `truth` is (time, first states)."""
     state, scale, mean = quantity.states[0], quantity.scale, run["mean"]
-    start = next((start for start in space.quaternions if start <= state < start + 4), None)
+    start = space.quaternion_at(state)
     indexes = space.error_indexes([state])
 
     def drawn(x: Tensor) -> np.ndarray:

@@ -52,7 +52,8 @@ class Truth:
 
     def whole(self, entry: int) -> int:
         """The state that an entry of the mean belongs to."""
-        return next((start for start in self._space.quaternions if start <= entry < start + 4), entry)
+        start = self._space.quaternion_at(entry)
+        return entry if start is None else start
 
     def signals(self, runs: Runs) -> dict[str, Tensor]:
         if runs.truth is None or runs.truth.shape[-1] <= self._read[-1]:

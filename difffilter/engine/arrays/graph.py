@@ -215,3 +215,12 @@ def ancestors(
         found |= new
         pending += new
     return found
+
+
+def descendants(starts: Iterable[Operation], among: Iterable[Operation], sources: Any) -> set[Operation]:
+    """The starts, and those of `among` from which `sources` leads to one."""
+    readers: dict[Operation, list[Operation]] = {}
+    for operation in among:
+        for source in sources(operation):
+            readers.setdefault(source, []).append(operation)
+    return ancestors(starts, lambda operation: readers.get(operation, ()))

@@ -13,7 +13,16 @@ import numpy as np
 
 from difffilter.engine.arrays import elementwise
 from difffilter.engine.arrays.derivatives import Adjoints, differentiable_sources
-from difffilter.engine.arrays.graph import ArrayGraph, Cells, Operation, View, ancestors, in_order, zeros
+from difffilter.engine.arrays.graph import (
+    ArrayGraph,
+    Cells,
+    Operation,
+    View,
+    ancestors,
+    descendants,
+    in_order,
+    zeros,
+)
 from difffilter.engine.arrays.program import ArrayProgram
 from difffilter.engine.arrays.schedule import Instruction, Memory, Routine, Transfer, used_of
 from difffilter.engine.fused.routines import Wanted
@@ -177,14 +186,10 @@ def _active(program: ArrayProgram, wanted: Wanted) -> set[Operation]:
         o for cells in itertools.compress(program.outputs, wanted.outputs) for o in graph.owners(cells)
     ]
     influencing = ancestors([*supplied, *itertools.compress(program.state, wanted.final_state)], sources)
-    readers: dict[Operation, list[Operation]] = {}
-    for operation in influencing:
-        for source in sources(operation):
-            readers.setdefault(source, []).append(operation)
     asked = [
         o for group, flags in zip(groups, wanted, strict=False) for o in itertools.compress(group, flags)
     ]
-    return {o for o in ancestors(asked, lambda o: readers.get(o, ())) & influencing if o.size}
+    return {o for o in descendants(asked, influencing, sources) & influencing if o.size}
 
 
 def _by_variation(operations: Iterable[Operation]) -> tuple[list[Operation], list[Operation]]:

@@ -8,7 +8,7 @@ import functools
 import itertools
 from typing import NamedTuple
 
-from difffilter.engine.arrays.graph import Operation, ancestors, in_order
+from difffilter.engine.arrays.graph import Operation, ancestors, descendants, in_order
 from difffilter.engine.arrays.program import ArrayProgram
 from difffilter.engine.fused.sharing import Common
 from difffilter.engine.scalar.graph import Varies
@@ -34,12 +34,10 @@ def share(program: ArrayProgram, common: Common) -> Sharing | None:
     def tests_for_nan(o: Operation) -> bool:
         return o.kind in ("eq", "ne") and o.operands[0] == o.operands[1] and o.sources[0] in program.inputs
 
-    readers: dict[Operation, list[Operation]] = {}
-    for operation in itertools.filterfalse(tests_for_nan, step):
-        for source in following.get(operation, operation.sources):
-            readers.setdefault(source, []).append(operation)
     pairs = zip(itertools.chain(*groups), itertools.chain(*common), strict=True)
-    own = ancestors([operation for operation, same in pairs if not same], lambda o: readers.get(o, ())) & step
+    differing = [operation for operation, same in pairs if not same]
+    among = itertools.filterfalse(tests_for_nan, step)
+    own = descendants(differing, among, lambda o: following.get(o, o.sources)) & step
 
     read = {source for operation in own for source in following.get(operation, operation.sources)}
     handed = [o for o in in_order(read.union(results) - own) if o.varies == Varies.BY_STEP]

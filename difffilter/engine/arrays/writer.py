@@ -75,8 +75,8 @@ class Writer:
         loop, arguments = self.pointer(self.entry(record, 0)), self.module.offset(record, 1, 8)
         self.module.emit(f"call void {loop}(ptr {arguments}, ptr {memory})")
 
-    def at(self, place: Index, memory: str = "%memory") -> str:
-        return self.module.value(f"getelementptr {self.element}, ptr {memory}, i64 {place}")
+    def at(self, place: Index) -> str:
+        return self.module.value(f"getelementptr {self.element}, ptr %memory, i64 {place}")
 
     def new(self, instruction: str) -> Vector:
         return Vector(self.module, self.element, self.module.value(instruction))

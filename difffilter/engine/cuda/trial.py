@@ -47,7 +47,7 @@ def _results(
         torch.tensor(rng.uniform(low, 1, shape), dtype=dtype, device=processor.device, requires_grad=True)
         for low, shape in zip((0.5, -1, -1), shapes, strict=True)
     ]
-    (final,), (output,) = runner.run(Job(step, [table], [x], [u], (runs,), lengths), None, processor)
+    (final,), (output,) = runner.run(Job(step, [table], [x], [u], (runs,), lengths), processor)
     gradients = torch.autograd.grad(final.square().sum() + output.square().sum(), leaves)
     return (tensor.detach().cpu() for tensor in (final, output, *gradients))
 

@@ -31,8 +31,8 @@ from difffilter.errors import CompileError
 _state_slots = functools.lru_cache(maxsize=128)(StateSlots)
 
 
-def run(job: Job, operation_limit: int | None, processor: Processor = CPU) -> tuple[Tensors, Tensors]:
-    return run_program(job, *program_for(job, operation_limit), processor)
+def run(job: Job, processor: Processor = CPU) -> tuple[Tensors, Tensors]:
+    return run_program(job, *program_for(job), processor)
 
 
 def run_program(

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import State
-from difffilter.modelling.sampling import stretches
 from difffilter.modelling.system import Quantity
 from difffilter.recordings.recording import Recording
+from difffilter.recordings.stretches import stretches
 from difffilter.systems.built_in import BuiltInAdapter
 from difffilter.systems.mains.adapter import WaveformAdapter
 from difffilter.systems.mains.carrier import carrier_frequency

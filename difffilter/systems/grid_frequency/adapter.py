@@ -13,9 +13,9 @@ from torch import Tensor
 from difffilter import systems
 from difffilter.filters.base import Filter
 from difffilter.filters.plan import State
-from difffilter.modelling.sampling import stretches
 from difffilter.modelling.system import Quantity
 from difffilter.recordings.recording import Recording
+from difffilter.recordings.stretches import stretches
 from difffilter.systems.built_in import divided_down
 from difffilter.systems.grid_frequency import lock
 from difffilter.systems.grid_frequency.event_tracker import EventTracker

@@ -16,7 +16,7 @@ from numpy.polynomial.polynomial import polyder
 from torch import Tensor
 
 from difffilter.errors import InputError
-from difffilter.modelling.drawing import device_of, sample_count, standard_normal
+from difffilter.modelling.drawing import check_noise, device_of, sample_count, standard_normal
 from difffilter.modelling.runs import Runs
 from difffilter.systems.three_phase import clarke
 
@@ -257,8 +257,7 @@ def field_runs(runs: int, rng: np.random.Generator, cycles: float, noise: float,
     """
     if not 0 <= events <= 1:
         raise InputError(f"events is {events}; expected a share of the runs, from 0 to 1.")
-    if not noise >= 0:
-        raise InputError(f"noise is {noise}; expected a standard deviation of 0 or more, in per unit.")
+    check_noise(noise, "per unit")
     device = device_of(rng)
     time = cycles * torch.arange(sample_count(CYCLES / cycles), dtype=torch.float64, device=device)
     together = max(1, _CACHED_SAMPLES // len(time)) if device.type == "cpu" else runs

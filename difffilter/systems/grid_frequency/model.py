@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from difffilter.errors import InputError
 from difffilter.filters.extended import ExtendedKalmanFilter
 from difffilter.filters.imm import IMM
-from difffilter.modelling.drawing import device_of, sample_count, self_contained, standard_normal
+from difffilter.modelling.drawing import check_noise, device_of, sample_count, self_contained, standard_normal
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive, Stochastic
@@ -112,8 +112,7 @@ class Grid:
         return (basis.flatten(1).T @ weights).unflatten(0, step.shape)
 
     def _runs(self, truth: Tensor, runs: int, rng: np.random.Generator, noise: float) -> Runs:
-        if noise < 0:
-            raise InputError(f"noise is {noise}; expected a standard deviation of 0 or more, in per unit.")
+        check_noise(noise, "per unit")
         # Equal, independent noise on three phases is independent on alpha and beta, with 2/3 of the variance.
         y = standard_normal(rng, runs, truth.shape[1], 2).mul_(noise * math.sqrt(2 / 3))
         y[..., 0] += truth[..., 0]

@@ -6,11 +6,11 @@ import numpy as np
 
 from difffilter.errors import InputError
 from difffilter.modelling.adapter import Channels
-from difffilter.modelling.sampling import stretches
 from difffilter.modelling.system import System
 from difffilter.recordings import survey
 from difffilter.recordings.options import option
 from difffilter.recordings.recording import Recording
+from difffilter.recordings.stretches import stretches
 from difffilter.systems.built_in import BuiltInAdapter
 from difffilter.systems.mains.channels import to_volts, voltages
 from difffilter.systems.mains.conditioning import (

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from difffilter.errors import InputError
-from difffilter.modelling.sampling import MAX_STEPS, stretches
+from difffilter.modelling.sampling import MAX_STEPS
 from difffilter.recordings.recording import Recording
+from difffilter.recordings.stretches import stretches
 from difffilter.recordings.timing import gap_mask, has_variable_steps, repeats_instant
 
 _SPLINE_DEGREE = 5

@@ -40,20 +40,24 @@ def usual_frequency(recording: Recording) -> float | None:
 
     An event may fill most of a record, so the first cycles come first, and the last tell where a run-up ends.
     """
-    if opening := _mains_at_end(recording, last=False, reach=1):
+    first = _hertz_at_end(recording, last=False)
+    if opening := _mains_near(first, reach=1):
         return opening
     usual = _frequency_of_sinusoid(recording)
     if usual is None or usual > _AVERAGED_RATE:  # perhaps the switching frequency
         usual = _frequency_of_switched(recording) or usual
     if usual in STANDARD:
         return usual
-    return (
-        _mains_at_end(recording, last=False, reach=4) or _mains_at_end(recording, last=True, reach=1) or usual
-    )
+    return _mains_near(first, reach=4) or _mains_near(_hertz_at_end(recording, last=True), reach=1) or usual
 
 
-def _mains_at_end(recording: Recording, last: bool, reach: float) -> float | None:
-    """50 or 60, if the first or the last cycles that have a voltage are within `reach` Hz of it."""
+def _mains_near(hertz: float | None, reach: float) -> float | None:
+    """50 or 60, if `hertz` is within `reach` of it."""
+    return next((mains for mains in (50.0, 60.0) if hertz is not None and abs(hertz - mains) <= reach), None)
+
+
+def _hertz_at_end(recording: Recording, last: bool) -> float | None:
+    """The frequency of the first or the last cycles that have a voltage."""
     sizes = np.fmax.reduce(np.abs(recording.values), axis=1)
     live = sizes > 0.2 * np.fmax.reduce(sizes)
     start = recording.time[-1 - live[::-1].argmax()] - _END_SECONDS if last else recording.time[live.argmax()]
@@ -65,8 +69,7 @@ def _mains_at_end(recording: Recording, last: bool, reach: float) -> float | Non
         return None
     if (angle := strongest_angle(values)) is None:
         return None
-    hertz = steady_fit(values / np.nanmax(np.abs(values)), angle, (1,)).angle / steps.mean() / math.tau
-    return next((mains for mains in (50.0, 60.0) if abs(hertz - mains) <= reach), None)
+    return steady_fit(values / np.nanmax(np.abs(values)), angle, (1,)).angle / steps.mean() / math.tau
 
 
 def _frequency_of_switched(recording: Recording) -> float | None:

@@ -23,7 +23,7 @@ from difffilter.errors import InputError, unknown_name
 from difffilter.filters.kalman import KalmanFilter
 from difffilter.filters.linear_models import METHODS, add_disturbances, discretize
 from difffilter.filters.luenberger import LuenbergerObserver, PoleShift
-from difffilter.modelling.drawing import device_of, sample_count, standard_normal
+from difffilter.modelling.drawing import check_noise, device_of, sample_count, standard_normal
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive
@@ -108,8 +108,7 @@ class Inverter:
         return torch.cat([circuit, circuit[..., :2] / tensor(load)[..., None]], dim=-1)
 
     def _runs(self, position: np.ndarray, runs: int, rng: np.random.Generator, noise: float) -> Runs:
-        if not 0 <= noise < math.inf:
-            raise InputError(f"noise is {noise}; expected a standard deviation of 0 or more, in volts.")
+        check_noise(noise, "volts")
         truth = self._truth(position, device_of(rng))
         steps = truth.shape[1]
         return Runs(
