@@ -1,6 +1,7 @@
 """Drawing a scenario's runs: in blocks with streams of their own, on all cores, or on the device."""
 
 import dataclasses
+import functools
 import math
 import threading
 import zlib
@@ -60,11 +61,38 @@ def device_of(rng: np.random.Generator) -> torch.device:
     return rng.noise.device if isinstance(rng, DeviceGenerator) else torch.device("cpu")
 
 
+class _WithRoom(np.random.Generator):
+    """A block's generator. `room(name, shape)` is the block's part of that series in the result."""
+
+    def __init__(self, rng: np.random.Generator, room: Callable[[str, Sequence[int]], Tensor]) -> None:
+        super().__init__(rng.bit_generator)
+        self.room = room
+
+
+def empty_series(rng: np.random.Generator, name: str, *shape: int) -> Tensor:
+    """Memory for the series `name` of a simulator's `Runs`. What is drawn there needs no copy."""
+    if isinstance(rng, _WithRoom) and shape[0] == BLOCK:
+        return rng.room(name, shape)
+    return _empty(rng, shape)
+
+
+def _empty(rng: np.random.Generator, shape: Sequence[int]) -> Tensor:
+    if isinstance(rng, DeviceGenerator):
+        return torch.empty(shape, dtype=torch.float64, device=rng.noise.device)
+    return torch.from_numpy(np.empty(shape))  # NumPy asks for huge pages
+
+
+def fill_with_noise(rng: np.random.Generator, out: Tensor) -> Tensor:
+    """With standard normal numbers."""
+    if isinstance(rng, DeviceGenerator):
+        return out.normal_(generator=rng.noise)
+    rng.standard_normal(out=out.numpy())
+    return out
+
+
 def standard_normal(rng: np.random.Generator, *shape: int) -> Tensor:
     """In float64, on `device_of(rng)`."""
-    if isinstance(rng, DeviceGenerator):
-        return torch.randn(shape, generator=rng.noise, dtype=torch.float64, device=rng.noise.device)
-    return torch.from_numpy(rng.standard_normal(shape))
+    return fill_with_noise(rng, _empty(rng, shape))
 
 
 class _Cut(NamedTuple):
@@ -106,9 +134,16 @@ class Stream:
     def _entropy(self, block: int) -> list[int]:
         return [block, zlib.crc32(self.name.encode()), self.seed]
 
-    def _block(self, block: int) -> Runs:
+    def _generator(self, block: int) -> np.random.Generator:
         entropy = self._entropy(block)
-        rng = np.random.default_rng(entropy) if self.device is None else DeviceGenerator(entropy, self.device)
+        return (
+            np.random.default_rng(entropy) if self.device is None else DeviceGenerator(entropy, self.device)
+        )
+
+    def _block(self, block: int) -> Runs:
+        return self._drawn(self._generator(block))
+
+    def _drawn(self, rng: np.random.Generator) -> Runs:
         drawn = self.simulator(self._block_size, rng, **self.options)
         if not isinstance(drawn, Runs) or len(drawn) != self._block_size:
             raise InputError(
@@ -126,16 +161,21 @@ class Stream:
         shared: dict[str, Tensor] = {}
         allocating = threading.Lock()
 
+        def room(cut: _Cut, name: str, shape: Sequence[int]) -> Tensor:
+            with allocating:
+                if name not in own:  # by NumPy, as in `_empty`
+                    own[name] = torch.from_numpy(np.empty((count, *shape[1:])))
+            return own[name][cut.places]
+
         def fill(cut: _Cut) -> None:
-            drawn = {name: t for name, t in vars(self._block(cut.block)).items() if t is not None}
-            for name, series in drawn.items():
-                if len(series) == 1:
+            rng = self._generator(cut.block)
+            if cut.runs == slice(0, BLOCK):
+                rng = _WithRoom(rng, functools.partial(room, cut))
+            for name, series in vars(self._drawn(rng)).items():
+                if series is not None and len(series) == 1:
                     shared[name] = series
-                    continue
-                with allocating:
-                    if name not in own:  # by NumPy, which asks for huge pages
-                        own[name] = torch.from_numpy(np.empty((count, *series.shape[1:])))
-                own[name][cut.places] = series[cut.runs]
+                elif series is not None:  # if it was drawn there, torch copies nothing
+                    room(cut, name, series.shape).copy_(series[cut.runs])
 
         threads = torch.get_num_threads()
         try:

@@ -105,3 +105,21 @@ def test_a_gaussian_scenario_past_the_limit_is_refused():
 def test_a_count_or_a_seed_must_be_whole(argument):
     with pytest.raises(df.InputError, match=f"{argument} is 1.5; expected an integer"):
         df.systems.get("grid-frequency").simulate(**{argument: 1.5})
+
+
+@pytest.mark.parametrize("scenario", ["random", "paper", "wobble"])
+def test_a_block_drawn_straight_into_the_result_is_the_block_drawn_alone(scenario):
+    system = df.systems.get("grid-frequency", rate=600)
+    together = system.simulate(scenario, 3 * BLOCK, first=5)  # a part, two whole blocks and a part
+    for first in (5, BLOCK, 2 * BLOCK, 3 * BLOCK):
+        alone, part = system.simulate(scenario, 5, first=first), together[first - 5 : first]
+        for name in ("y", "truth", "transient"):
+            torch.testing.assert_close(getattr(part, name), getattr(alone, name), rtol=0, atol=0)
+
+
+def test_the_transient_is_the_tenth_of_a_second_after_the_jump():
+    drawn = df.systems.get("grid-frequency").simulate("random", 2 * BLOCK)
+    for frequency, transient in zip(drawn.truth[..., 4], drawn.transient[..., 0], strict=True):
+        jump, marked = int((frequency != frequency[0]).nonzero()[0]), transient.nonzero()[:, 0].tolist()
+        assert marked in (list(range(jump, jump + 120)), list(range(jump, jump + 121)))  # as the time rounds
+        assert transient.sum() == len(marked)

@@ -6,7 +6,6 @@ The measurements are the Clarke components (alpha, beta) in per unit. The state 
 [alpha, its quadrature, beta, its quadrature, frequency in radians a sample].
 """
 
-import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -18,7 +17,14 @@ from torch import Tensor, nn
 from difffilter.errors import InputError
 from difffilter.filters.extended import ExtendedKalmanFilter
 from difffilter.filters.imm import IMM
-from difffilter.modelling.drawing import check_noise, device_of, sample_count, self_contained, standard_normal
+from difffilter.modelling.drawing import (
+    check_noise,
+    device_of,
+    empty_series,
+    fill_with_noise,
+    sample_count,
+    self_contained,
+)
 from difffilter.modelling.runs import Runs
 from difffilter.modelling.system import Quantity, System
 from difffilter.parameters import Diagonal, Positive, Stochastic
@@ -42,6 +48,17 @@ def rotate(x: Tensor) -> Tensor:
 
 def in_phase_parts(x: Tensor) -> Tensor:
     return x[0:3:2]
+
+
+@functools.lru_cache(maxsize=8)
+def _state_weights(amplitudes: tuple[float, ...], phases: tuple[float, ...]) -> np.ndarray:
+    """The state is [cos(theta), sin(theta), frequency] times this matrix.
+
+    The phasor of alpha is (a + jb) exp(j theta), and that of beta is (c + jd) exp(j theta).
+    """
+    phasors = np.multiply(amplitudes, np.exp(1j * np.array(phases)))
+    (a, c), (b, d) = clarke(phasors.real).tolist(), clarke(phasors.imag).tolist()
+    return np.array([[a, b, c, d, 0], [-b, a, -d, c, 0], [0, 0, 0, 0, 1]])
 
 
 class ProcessNoise(nn.Module):
@@ -97,27 +114,33 @@ class Grid:
     def _time(self) -> np.ndarray:
         return np.arange(sample_count(self.rate)) / self.rate
 
-    def _truth(self, step: Tensor) -> Tensor:
+    def _truth(self, step: Tensor, rng: np.random.Generator) -> Tensor:
         """From the frequency in radians a sample, (runs or 1, time). The phase theta never jumps."""
-        basis = step.new_zeros(3, *step.shape)  # cos(theta), sin(theta) and the frequency
-        theta = basis[0]
-        theta[:, 1:] = step[:, :-1]
-        torch.sin(theta.cumsum_(dim=1), out=basis[1])
-        theta.cos_()
+        basis = step.new_empty(3, *step.shape)
+        cos, sin, theta = basis
+        theta[:, 0] = 0
+        torch.cumsum(step[:, :-1], dim=1, out=theta[:, 1:])
+        torch.cos(theta, out=cos)
+        torch.sin(theta, out=sin)
         basis[2] = step
-        # The phasor of alpha is (a + jb) exp(j theta), and that of beta is (c + jd) exp(j theta).
-        phasors = np.multiply(self.amplitudes, np.exp(1j * np.array(self.phases)))
-        (a, c), (b, d) = clarke(phasors.real).tolist(), clarke(phasors.imag).tolist()
-        weights = step.new_tensor([[a, b, c, d, 0], [-b, a, -d, c, 0], [0, 0, 0, 0, 1]])
-        return (basis.flatten(1).T @ weights).unflatten(0, step.shape)
+        rows, weights = basis.movedim(0, -1), _state_weights(self.amplitudes, self.phases)
+        if not rows.is_cpu:
+            return rows @ rows.new_tensor(weights)
+        truth = empty_series(rng, "truth", *step.shape, 5)
+        np.matmul(rows.numpy(), weights, out=truth.numpy())  # torch's BLAS is slow on so thin a product
+        return truth
 
-    def _runs(self, truth: Tensor, runs: int, rng: np.random.Generator, noise: float) -> Runs:
+    def _runs(
+        self, step: Tensor, runs: int, rng: np.random.Generator, noise: float, transient: Tensor | None = None
+    ) -> Runs:
         check_noise(noise, "per unit")
+        truth = self._truth(step, rng)
         # Equal, independent noise on three phases is independent on alpha and beta, with 2/3 of the variance.
-        y = standard_normal(rng, runs, truth.shape[1], 2).mul_(noise * math.sqrt(2 / 3))
-        y[..., 0] += truth[..., 0]
-        y[..., 1] += truth[..., 2]
-        return Runs(y=y, truth=truth)
+        y = empty_series(rng, "y", runs, truth.shape[1], 2)
+        fill_with_noise(rng, y).mul_(noise * math.sqrt(2 / 3))
+        y[..., 0].add_(truth[..., 0])
+        y[..., 1].add_(truth[..., 2])
+        return Runs(y=y, truth=truth, transient=transient)
 
     def _jumping(
         self,
@@ -131,12 +154,12 @@ class Grid:
         """From `start` by `size`, in Hz, at the time `at`. Each is (runs or 1, 1)."""
         tensor = functools.partial(torch.as_tensor, device=device_of(rng))
         before, after = tensor(math.tau / self.rate * start), tensor(math.tau / self.rate * (start + size))
-        since = tensor(self._time()) - tensor(at)
+        time = self._time()
+        transient = empty_series(rng, "transient", len(at), len(time), 1)
+        since = torch.sub(tensor(time), tensor(at), out=transient[..., 0])
         jumped = since >= 0
-        transient = jumped & (since < SETTLING)
-        del since  # a block that stays small is drawn in memory that the last one freed
-        drawn = self._runs(self._truth(torch.where(jumped, after, before)), runs, rng, noise)
-        return dataclasses.replace(drawn, transient=transient[..., None])
+        since.copy_(jumped & (since < SETTLING))  # which makes it `transient`
+        return self._runs(torch.where(jumped, after, before), runs, rng, noise, transient)
 
     @self_contained
     def paper(self, runs: int, rng: np.random.Generator, noise: float = NOISE, jump: float = -4.0) -> Runs:
@@ -158,7 +181,7 @@ class Grid:
         """The frequency swings about nominal twice a second."""
         frequency = self.nominal + depth * np.sin(math.tau * 2 * self._time())[None]
         step = torch.as_tensor(math.tau / self.rate * frequency, device=device_of(rng))
-        return self._runs(self._truth(step), runs, rng, noise)
+        return self._runs(step, runs, rng, noise)
 
     @self_contained
     def field(self, runs: int, rng: np.random.Generator, noise: float = 0.02, events: float = 0.4) -> Runs:
