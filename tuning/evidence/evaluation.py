@@ -22,6 +22,7 @@ from tuning.objective.measures import ChiSquare, Errors
 from tuning.objective.problem import Problem, nothing_to_score
 
 MARGIN = 1.1  # many runs make the band so narrow that a harmless mismatch would fall outside it
+CHUNK_NUMBERS = 20_000_000  # 160 MB of runs; each chunk costs some milliseconds of Python, on one core
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,7 @@ def evaluate(
     system, flt, _ = system_and_filter(system, filter)
     hardware = hardware_for(device, dtype, draw_on_device)
     source = source_of(system, scenario_or_data(scenario, data), options, seed, hardware)
-    problem = Problem(system, flt, source, loss)
+    problem = Problem(system, flt, source, loss).in_chunks_of(CHUNK_NUMBERS)
     part = source.part(TEST, runs or default_test_runs(problem))
     sums = problem.group_sums(problem.test_measures, problem.space.start[None], part)
     result = evaluation_of(problem.test_measures, sums[0])

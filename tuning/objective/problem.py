@@ -20,7 +20,7 @@ from tuning.data.sources import TEST, Logged, Part, Source
 from tuning.data.spans import Spans
 from tuning.objective.losses import LossLike, Scoring
 from tuning.objective.measure_set import MeasureSet, failed_and_all
-from tuning.objective.sizes import Sizes, sizes_for
+from tuning.objective.sizes import Sizes, numbers_a_sample, sizes_for
 from tuning.objective.space import Space
 
 CHUNK_SAMPLES = 1_300_000  # runs times samples that are in the host's memory at once
@@ -56,11 +56,11 @@ class Problem:
         self.training_measures = self.scoring.training_measures()
         self.test_measures = MeasureSet(loss=self.scoring.measure(), **self.scoring.checks())
         memory = self.hardware.memory
-        self._device_sizes = sizes_for(memory, flt, source.example) if memory else None
+        self._own_sizes = sizes_for(memory, flt, source.example) if memory else None
 
     @property
     def sizes(self) -> Sizes:
-        return self._device_sizes or Sizes(CHUNK_SAMPLES, LANES, CHUNK_SAMPLES)
+        return self._own_sizes or Sizes(CHUNK_SAMPLES, LANES, CHUNK_SAMPLES)
 
     def tasks(self, measures: MeasureSet, points: np.ndarray, part: Part) -> list[Task]:
         samples = self.sizes.stored if measures.stores_series else self.sizes.samples
@@ -187,6 +187,13 @@ class Problem:
         """The same filter and loss on other runs."""
         scoring = self.scoring
         return Problem(self.system, self.filter, source, dataclasses.replace(scoring.loss, kind=scoring.kind))
+
+    def in_chunks_of(self, numbers: int) -> "Problem":
+        """With about so many numbers of the runs on the host at once. A journal needs the usual chunks."""
+        problem = copy.copy(self)
+        if not self.hardware.memory:
+            problem._own_sizes = self.sizes._replace(samples=numbers // numbers_a_sample(self.source.example))
+        return problem
 
     def divided(self, division: Division) -> "Problem":
         """The same log, with other parts held out."""

@@ -17,11 +17,13 @@ class Sizes(NamedTuple):
     stored: int  # candidates times runs times samples, when a loss stores whole series
 
 
+def numbers_a_sample(runs: Runs) -> int:
+    return sum(s.shape[-1] for s in (runs.y, runs.u, runs.truth, runs.transient) if s is not None)
+
+
 def sizes_for(memory: int, flt: Filter, example: Runs) -> Sizes:
     numbers = memory // SHARE // example.y.element_size()
-    channels = sum(
-        s.shape[-1] for s in (example.y, example.u, example.truth, example.transient) if s is not None
-    )
+    channels = numbers_a_sample(example)
     sizes = [size for part in flt.modules() if (size := getattr(part, "state_size", None))]
     state = sum(n + n * n for n in sizes or [UNKNOWN_STATES])  # a mean and a covariance for each part
     return Sizes(

@@ -6,6 +6,7 @@ import torch
 
 import difffilter as df
 import tuning
+from tuning.evidence import evaluation
 from tuning.objective import problem
 
 Q, R = 0.3, 0.25
@@ -51,6 +52,7 @@ def by_hand(log, q=1.0, r=1.0, x=0.0):
 
 def test_evaluate_and_sweep_follow_the_time_and_the_length_of_each_log(monkeypatch):
     monkeypatch.setattr(problem, "CHUNK_SAMPLES", 1)
+    monkeypatch.setattr(evaluation, "CHUNK_NUMBERS", 1)
     data = logs(70)
     nll, errors = np.concatenate([by_hand(log, q=0.5) for log in data], axis=1)
     found = tuning.evaluate(walker(0.5), data=data, loss="nll")

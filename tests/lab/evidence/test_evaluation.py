@@ -11,7 +11,7 @@ from scipy import stats
 import difffilter as df
 import tuning
 from tests.lab import cart
-from tuning.objective import problem
+from tuning.evidence import evaluation
 from tuning.objective.intervals import chi_square_band, jackknife
 
 
@@ -47,7 +47,7 @@ def test_a_filter_without_a_noise_model_has_errors_but_no_consistency():
 def test_results_do_not_depend_on_the_chunk_size_and_no_chunk_grows_with_the_runs(monkeypatch):
     whole = tuning.evaluate(cart.system, runs=333)
     sizes, simulate = [], df.System.simulate
-    monkeypatch.setattr(problem, "CHUNK_SAMPLES", 64 * cart.STEPS)
+    monkeypatch.setattr(evaluation, "CHUNK_NUMBERS", 64 * cart.STEPS)
     monkeypatch.setattr(df.System, "simulate", lambda *a, **k: sizes.append(a[2]) or simulate(*a, **k))
     chunked = tuning.evaluate(cart.system, runs=333)
     assert max(sizes) == 64 and chunked.runs == 333
@@ -63,7 +63,7 @@ def test_finished_chunks_do_not_pile_up_in_memory(monkeypatch):
         alive.append(sum(chunk() is not None for chunk in chunks))
         return df.Runs(y=y)
 
-    monkeypatch.setattr(problem, "CHUNK_SAMPLES", 64 * cart.STEPS)
+    monkeypatch.setattr(evaluation, "CHUNK_NUMBERS", 64 * cart.STEPS)
     gc.disable()
     try:
         tuning.evaluate(dataclasses.replace(cart.system, scenarios={"noise": simulate}), runs=64 * 20)
