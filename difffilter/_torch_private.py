@@ -4,8 +4,10 @@ A newer torch may drop one. It is then listed in `MISSING`, importing still work
 step on the eager back end, which needs none of them.
 """
 
+import contextlib
 import functools
 import importlib
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -27,7 +29,7 @@ no_function_modes = _find("torch", "_C.DisableTorchFunction")
 no_dispatch_modes = _find("torch", "_C._DisableTorchDispatch")
 no_transforms = _find("torch", "_C._DisableFuncTorch")
 
-current_dispatch_mode = _find("torch.utils._python_dispatch", "_get_current_dispatch_mode")
+current_dispatch_mode = _find("torch.utils._python_dispatch", "_get_current_dispatch_mode", lambda: None)
 _DispatchMode: Any = _find("torch.utils._python_dispatch", "TorchDispatchMode", object)
 
 transforms_active = _find("torch", "_C._are_functorch_transforms_active", lambda: False)
@@ -37,6 +39,7 @@ is_batched_gradient = _find("torch", "_C._functorch.is_legacy_batchedtensor")  #
 is_zero_tensor = _find("torch", "Tensor._is_zerotensor")  # autograd's zeros, which have no memory
 
 # The functions below read these.
+_ignore_hooks = _find("torch", "_C._autograd._saved_tensors_hooks_set_tracing", lambda ignored: False)
 _find("torch", "Tensor._version")
 _find("torch", "Tensor._base")
 _find("torch", "ops.aten.add.Tensor._schema")
@@ -52,6 +55,16 @@ class DispatchMode(_DispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # the default wrapper imports torch._dynamo, which takes seconds
+
+
+@contextlib.contextmanager
+def no_saved_tensor_hooks() -> Iterator[None]:
+    """What autograd saves in here passes the caller's hooks, such as those of a checkpoint, unseen."""
+    before = _ignore_hooks(True)
+    try:
+        yield
+    finally:
+        _ignore_hooks(before)
 
 
 def in_forward_mode() -> bool:

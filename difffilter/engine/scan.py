@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from difffilter import _trees as pytree
+from difffilter._torch_private import no_saved_tensor_hooks
 from difffilter.engine import routes
 from difffilter.engine.job import Job, Tensors, own_dtype
 from difffilter.errors import InputError, unknown_name
@@ -44,7 +45,8 @@ def scan(
     check_backend(backend)
     flat = Flattened(step, constants, state, inputs, batch_axes, lengths)
     job = flat.job
-    with own_dtype(job.inputs[0].device):
+    # A caller's checkpoint expects every call to save the same tensors, but a first one also traces.
+    with own_dtype(job.inputs[0].device), no_saved_tensor_hooks():
         if job.runs == 0 or job.steps == 0:
             final_state, outputs = _run_nothing(job)
         else:

@@ -22,6 +22,7 @@ from filters.small_models import (
 )
 from torch import nn
 from torch.utils._pytree import tree_leaves
+from torch.utils.checkpoint import checkpoint
 
 import difffilter as df
 
@@ -128,6 +129,30 @@ def test_a_filter_trains_inside_a_larger_network(backend):
     assert len(weights) == 6
     for pair in zip(*(torch.autograd.grad(loss, weights) for loss in (found, expected)), strict=True):
         assert_close(*pair)
+
+
+@pytest.mark.filterwarnings("error::difffilter.DifffilterWarning")
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize(
+    ("family", "backend"),
+    [
+        (df.ExtendedKalmanFilter, "auto"),
+        (df.ExtendedKalmanFilter, "eager"),
+        (df.UnscentedKalmanFilter, "torch"),
+    ],
+)
+def test_a_first_call_may_be_inside_a_checkpoint(family, backend, reentrant):
+    decay = 0.8 + reentrant / 10  # a step that has not been traced yet
+
+    def likelihood(Q):
+        flt = family(f=lambda x: decay * x.sin(), h=lambda x: x, Q=Q, R=[[1.0]], x0=[0.0], P0=[[1.0]])
+        return flt(torch.linspace(0, 1, 40).double().reshape(2, 20, 1), backend=backend).log_likelihood.sum()
+
+    Q = torch.ones(1, 1, dtype=torch.float64, requires_grad=True)
+    checkpoint(likelihood, Q, use_reentrant=reentrant).backward()
+    assert Q.grad.item() == pytest.approx(
+        (likelihood(Q + 1e-6) - likelihood(Q - 1e-6)).item() / 2e-6, rel=1e-6
+    )
 
 
 @both_backends
