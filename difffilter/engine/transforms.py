@@ -10,6 +10,7 @@ from difffilter.engine import eager
 from difffilter.engine.job import under_transforms
 from difffilter.engine.masking import Guard
 from difffilter.engine.scalar.fingerprint import active_recorder
+from difffilter.engine.stepped import tape
 from difffilter.engine.stepped.batching import vmap
 
 Function = Callable[[Tensor], Tensor]
@@ -52,13 +53,15 @@ def map_rows(function: Function, rows: Tensor, used: Tensor | None = None) -> Te
 def stationary(x: Tensor) -> Tensor:
     """x, for use where the result has no slope by it, as when x minimises that result.
 
-    A compiled step has first derivatives only, so it leaves out this path, whose terms would cancel. Second
-    derivatives need the path, and so it stays on the other back ends and inside a Jacobian.
+    A compiled or replayed step leaves this path out of first derivatives, where its terms would cancel.
+    Second derivatives need the path, and so it stays for those, inside a Jacobian, and on the eager back end.
     """
     recorder = active_recorder()
-    if recorder is None or recorder.open_jacobians or under_transforms():
+    if under_transforms():
         return x
-    return x.detach()
+    if recorder is None:
+        return tape.stationary(x)
+    return x if recorder.open_jacobians else x.detach()
 
 
 def _jacobian(function: Function, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -156,13 +156,17 @@ class Full:
         S = self.add(GW @ G.mT, V)
         L, failed = torch.linalg.cholesky_ex(S)
         L = torch.where(failed == 0, L, math.nan)
-        K = torch.cholesky_solve(GW @ X.mT, L).mT
-        best = stationary(K)  # no other gain gives a smaller P
-        B = X @ W - best @ GW
-        P = symmetric(B @ X.mT - (B @ G.mT - best @ V) @ best.mT)
-        nis = solve_lower(L, e[:, None]).square().sum()
-        digits = rounding.digits(model, L, K, B, P)
-        return Conditioned(S, nis, L.diagonal().log().sum(), K, K @ e, P, digits)
+        cross = GW @ X.mT  # the covariance of z and x
+        K = torch.cholesky_solve(cross, L).mT
+        minus_K = -stationary(K)  # no other gain gives a smaller P
+        B = X @ W + minus_K @ GW
+        short = B @ X.mT  # P by the short formula, to which the rest adds only what rounding took
+        P = symmetric(short + (B @ G.mT + minus_K @ V) @ minus_K.mT)
+        whitened = solve_lower(L, e[:, None])
+        weighted = torch.linalg.solve_triangular(L.mT, whitened, upper=True).squeeze(1)  # inv(S) e
+        change = cross.mT @ weighted  # K e, by way of vectors, so that a gradient has no need of K
+        digits = rounding.digits(model, L, K, short, P)
+        return Conditioned(S, whitened.square().sum(), L.diagonal().log().sum(), K, change, P, digits)
 
     def regress(self, model: Linearization, V: Held) -> Regressed:
         """K and P of `condition`, for an S that may be singular."""

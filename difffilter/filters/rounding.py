@@ -36,15 +36,15 @@ def swamped(variances: Tensor, errors: Tensor, harmless: Tensor) -> Tensor:
     return ((variances < errors) & (errors > harmless)).any()
 
 
-def digits(model: Linearization, L: Tensor, K: Tensor, B: Tensor, P: Tensor) -> Digits:
-    """Of a correction with the gain K and S = L L', which goes by way of B = (X - K G) W to P.
+def digits(model: Linearization, L: Tensor, K: Tensor, short: Tensor, P: Tensor) -> Digits:
+    """Of a correction with the gain K and S = L L', which goes by way of `short` = (X - K G) W X' to P.
 
     Each entry of the prior covariance is off by eps times its size. What I - K H makes of that survives the
     correction, however small the variance gets. A state that is measured directly is therefore safe from a
-    wide prior, and one that is inferred from it is not. Much later, the rounding of B itself shows.
+    wide prior, and one that is inferred from it is not. Much later, the rounding of `short` itself shows.
     """
     limits = torch.finfo(P.dtype)
-    X, G, K, B = model.X.detach(), model.G.detach(), K.detach(), B.detach()
+    X, G, K = model.X.detach(), model.G.detach(), K.detach()
     if model.probe is None:
         n, variances = len(X), model.W.detach().diagonal()
         prior, terms = variances[:n], G.square() @ variances
@@ -53,7 +53,7 @@ def digits(model: Linearization, L: Tensor, K: Tensor, B: Tensor, P: Tensor) -> 
         step, effect = model.probe
         prior, terms = step.square(), effect.square()
         share = ((step - K @ effect) / torch.where(step == 0, 1, step)).abs()
-    surviving, passing = share * share.clamp(min=1) * prior, (B * X).sum(dim=1).abs()
+    surviving, passing = share * share.clamp(min=1) * prior, short.detach().diagonal().abs()
     error = MARGIN * limits.eps
     return Digits(
         P.detach().diagonal(),

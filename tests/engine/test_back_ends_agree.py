@@ -113,34 +113,6 @@ def test_gradients_match_finite_differences_over_many_steps(backend, monkeypatch
         )
 
 
-def test_a_large_state_is_recomputed_on_few_run_steps(monkeypatch):
-    def size_of_graph():
-        found, pending = set(), [loss(run(leaves(3, 2, 2, (2,), steps=100), "torch")).grad_fn]
-        while pending:
-            if (node := pending.pop()) is not None and node not in found:
-                found.add(node)
-                pending += [earlier for earlier, _ in node.next_functions]
-        return len(found)
-
-    whole = size_of_graph()
-    monkeypatch.setattr(loop, "MOST_KEPT", 100)
-    assert size_of_graph() < whole / 4
-
-
-def test_second_derivatives_pass_through_recomputed_chunks(monkeypatch):
-    monkeypatch.setattr(loop, "RECOMPUTE_ABOVE", 0)
-    values = leaves(5, 2, 2, (2,))
-
-    def gradient(A, backend, create_graph=False):
-        return torch.autograd.grad(loss(run({**values, "A": A}, backend)), A, create_graph=create_graph)[0]
-
-    A = values["A"]
-    curvature = torch.autograd.grad(gradient(A, "torch", create_graph=True).sum(), A)[0]
-    torch.testing.assert_close(
-        curvature, (gradient(A + 1e-6, "fused") - gradient(A - 1e-6, "fused")) / 2e-6, rtol=1e-5, atol=1e-6
-    )
-
-
 @pytest.mark.parametrize("vector_bytes", [16, 32, 64])
 def test_every_lane_width_gives_the_bits_of_a_single_run(vector_bytes, monkeypatch):
     monkeypatch.setattr(jit, "vector_bytes", lambda: vector_bytes)

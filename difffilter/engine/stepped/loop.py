@@ -2,18 +2,20 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from difffilter._checks import has_values
 from difffilter.engine.gradients import without_gradient
-from difffilter.engine.job import EagerOnly, Job, Tensors, own_dtype, unshared
-from difffilter.engine.stepped import runs_first, runs_last, tape
+from difffilter.engine.job import EagerOnly, Job, Tensors, unshared
+from difffilter.engine.stepped import backward, runs_first, runs_last, tape
 from difffilter.engine.stepped.batching import Mended, vmap
+from difffilter.engine.stepped.replay import written_out
 from difffilter.errors import InputError
 
 # Below this many run-steps the autograd graph is small, and recomputing it would only cost time.
@@ -105,10 +107,10 @@ def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
     constants = [inwards(t, may_be_shared=True).contiguous() for t in job.constants]
     state: Tensors = [inwards(t).contiguous() for t in job.state]
     sample = [inwards(t.select(axes, 0)) for t in job.inputs]
-    step, fixed, replayed, symmetric = _batched_step(job, constants, [*state, *sample], method)
+    steps, fixed, replayed, symmetric = _batched_step(job, constants, [*state, *sample], method)
     state = [runs_first.mirrored(t) if i in symmetric else t for i, t in enumerate(state)]
 
-    def run_chunk(*tensors: Tensor) -> Tensors:
+    def run_chunk(step: Callable[..., Tensors], *tensors: Tensor) -> Tensors:
         """From the fixed tensors, the state and a chunk of the inputs, the state and the outputs."""
         own_fixed, rest = tensors[: len(fixed)], tensors[len(fixed) :]
         state: Tensors = rest[:carried]
@@ -123,17 +125,22 @@ def _loop(job: Job, method: Method) -> tuple[Tensors, Tensors]:
 
     kept = job.steps * sum(t.numel() for t in state)
     recompute = replayed and (job.runs * job.steps > RECOMPUTE_ABOVE or kept > MOST_KEPT)
+    stretch = backward.Versions(*(functools.partial(run_chunk, step) for step in steps))
+    wanted = torch.is_grad_enabled() and any(t.requires_grad for t in (*fixed, *state, *job.inputs))
+    if wanted and not recompute and steps.first_order is not steps.any_order:
+        results = backward.kept(stretch, [*fixed, *state, *job.inputs])
+        return [outwards(t) for t in results[:carried]], results[carried:]
     chunks = []
     for inputs in zip(*(t.split(math.isqrt(job.steps), dim=axes) for t in job.inputs), strict=True):
         tensors = (*fixed, *state, *inputs)
-        results = _Recomputed.apply(run_chunk, *tensors) if recompute else run_chunk(*tensors)
+        results = backward.recomputed(stretch, tensors) if recompute else stretch.first_order(*tensors)
         state = results[:carried]
         chunks.append(results[carried:])
     return [outwards(t) for t in state], [torch.cat(pieces, dim=axes) for pieces in zip(*chunks, strict=True)]
 
 
 class _Batched(NamedTuple):
-    step: Callable[..., Tensors]  # (*fixed, *state, *sample) -> [*state, *outputs]
+    steps: backward.Versions  # (*fixed, *state, *sample) -> [*state, *outputs]
     fixed: Tensors = ()
     replayed: bool = False
     symmetric: Sequence[int] = ()  # the entries of the state that it takes for symmetric
@@ -163,7 +170,7 @@ def _batched_step(job: Job, constants: Tensors, example: Tensors, method: Method
     # Even if it is replaced below, this recording proves that the step never looks at one run's values.
     recording = tape.record(under_vmap, example) if method.recorded else None
     if recording is None:
-        return _Batched(lambda *arguments: under_vmap([t.clone() for t in arguments]))
+        return _Batched(_for_any_order(lambda *arguments: under_vmap([t.clone() for t in arguments])))
     first_run = [t.select(axis, 0) for t in (*constants, *example)]
     single = tape.record(one_run, first_run) if method.rearranged else None
     symmetric: Sequence[int] = ()
@@ -183,9 +190,22 @@ def _batched_step(job: Job, constants: Tensors, example: Tensors, method: Method
         with contextlib.suppress(RuntimeError):  # vmap takes some calls whole, but not their operations
             if rearranged := tape.record(with_runs_first if axis == 0 else with_runs_last, example):
                 recording, symmetric = rearranged, entries
-    recorded = recording.tape()
-    step = _compile(recorded.replay) if method.compiled else recorded.replay.forward
-    return _Batched(step, [unshared(t) for t in recorded.fixed], True, symmetric)
+    fixed = [unshared(t) for t in recording.outside().values()]
+    return _Batched(_replays(recording, method), fixed, True, symmetric)
+
+
+def _replays(recording: tape.Recording, method: Method) -> backward.Versions:
+    if method.compiled:
+        return _for_any_order(_compile(written_out(recording)))
+    first_order = written_out(recording, first_order=True).forward
+    if not any(op.function is tape.stationary for op in recording.operations):
+        return _for_any_order(first_order)
+    any_order = functools.cache(lambda: written_out(recording).forward)  # few callers ever need it
+    return backward.Versions(lambda *arguments: any_order()(*arguments), first_order)
+
+
+def _for_any_order(step: Callable[..., Tensors]) -> backward.Versions:
+    return backward.Versions(step, step)
 
 
 def _compile(replay: torch.fx.GraphModule) -> Callable[..., Tensors]:
@@ -204,31 +224,3 @@ def _explained(error: RuntimeError, job: Job) -> Exception:
             f'draw no random numbers in it; or use backend="eager". Torch says: {error}'
         )
     return EagerOnly.from_failure(error)
-
-
-class _Recomputed(torch.autograd.Function):
-    """A checkpoint. Unlike torch's own, it keeps no graph at all, which for small tensors is most of it."""
-
-    @staticmethod
-    def forward(ctx: Any, function: Callable[..., Tensors], *tensors: Tensor) -> tuple[Tensor, ...]:
-        ctx.function = function
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*tensors)
-        return tuple(function(*tensors))
-
-    @staticmethod
-    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
-        higher_order = torch.is_grad_enabled()
-        saved = ctx.saved_tensors
-        with torch.enable_grad(), own_dtype(saved[-1].device):
-            tensors = [t.view_as(t) for t in saved]  # new nodes, at which the graph is cut
-            results = ctx.function(*tensors)
-        pairs = [(r, g) for r, g in zip(results, given, strict=True) if g is not None and r.requires_grad]
-        if not pairs:
-            return (None,) * (1 + len(tensors))
-        outputs, seeds = zip(*pairs, strict=True)
-        wanted = [t for t in tensors if t.requires_grad]
-        found = iter(
-            torch.autograd.grad(outputs, wanted, seeds, create_graph=higher_order, allow_unused=True)
-        )
-        return None, *(next(found) if t.requires_grad else None for t in tensors)

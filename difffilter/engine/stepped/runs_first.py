@@ -93,7 +93,25 @@ def _simplified(op: Operation, args: Any, kwargs: dict) -> Any:
         return args[1 if side else 2].to(op.result).expand(op.result.shape)
     if op.function is aten.bitwise_and.Tensor and False in map(_uniform, args):
         return torch.zeros(op.result.shape, dtype=op.result.dtype, device=op.result.device)
+    if op.function is aten.mv.default and all(map(private.is_transformed, args)):
+        return (args[0] * args[1]).sum(dim=1)  # BLAS would take each run's outer product in the gradient
+    if op.function is aten.cholesky_solve.default and len(args) == 2 and not kwargs and _is_wide(args[0]):
+        return _by_inverse_factor(*args)
     return op.function(*args, **kwargs)
+
+
+def _is_wide(B: Tensor) -> bool:
+    return B.is_floating_point() and B.shape[-1] > B.shape[-2]
+
+
+def _by_inverse_factor(B: Tensor, L: Tensor) -> Tensor:
+    """inv(L L') B. Products are several times as fast as solves, and the inverse has fewer columns than B.
+
+    It is solved from X L = I, so that X (L Z) gives Z to about eps cond(L), as substitution does.
+    """
+    eye = torch.eye(L.shape[-1], dtype=L.dtype, device=L.device)
+    transposed = torch.linalg.solve_triangular(L.mT, eye, upper=True)
+    return (B.mT @ transposed @ transposed.mT).mT  # laid out by columns, like LAPACK's
 
 
 def _uniform(mask: Tensor) -> bool | None:

@@ -15,7 +15,7 @@ from difffilter import _trees as pytree
 from difffilter.engine.dispatch import tensors_in
 from difffilter.engine.job import Tensors
 from difffilter.engine.stepped.batching import runs_to_last
-from difffilter.engine.stepped.tape import Recording, as_one_operation
+from difffilter.engine.stepped.tape import Recording, as_one_operation, stationary
 
 aten = torch.ops.aten
 
@@ -209,6 +209,7 @@ def _cholesky_solve(B: Tensor, L: Tensor, upper: bool = False) -> Tensor:
 _ELEMENTWISE = {aten.detach.default, aten.alias.default, aten._to_copy.default, aten.clone.default}
 
 _RULES: dict[Any, Callable[..., Any]] = {
+    stationary: stationary,
     aten.view.default: _reshape,
     aten._unsafe_view.default: _reshape,
     aten.expand.default: lambda x, shape, implicit=False: x.expand(*shape, -1),

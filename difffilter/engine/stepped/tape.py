@@ -5,13 +5,12 @@ result needs, and does once whatever is the same at every sample.
 """
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
 from difffilter import _torch_private as private
 from difffilter import _trees as pytree
@@ -28,14 +27,6 @@ _RESHAPES = {
     aten.alias.default,
     aten.permute.default,
 }
-
-
-@dataclass(frozen=True)
-class Tape:
-    """`replay(*fixed, *arguments)` gives the function's results, for contiguous arguments."""
-
-    replay: fx.GraphModule
-    fixed: list[Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +85,17 @@ def as_one_operation(function: Callable[..., Tensor], *tensors: Tensor) -> Tenso
     return result
 
 
+def stationary(x: Tensor) -> Tensor:
+    """x. While recording, it is noted as the place where a tape for first derivatives cuts the graph."""
+    recorder = private.current_dispatch_mode()
+    if not isinstance(recorder, _Recorder):
+        return x
+    operations, first = recorder.operations, len(recorder.operations)
+    marked = x.detach()  # under vmap, only the recorder sees the tensors themselves
+    operations[first:] = [replace(op, function=stationary) for op in operations[first:]]
+    return marked
+
+
 @dataclass(frozen=True)
 class Recording:
     """The operations that `results` need, apart from those that do not depend on `arguments`.
@@ -120,25 +122,6 @@ class Recording:
             read.extend(op.reads)
         read.extend(self.results)
         return {id(t): self.known.get(id(t), t) for t in read if id(t) not in made}
-
-    def tape(self) -> Tape:
-        outside = self.outside()
-        graph = fx.Graph()
-        keys = [*outside, *map(id, self.arguments)]
-        nodes = {key: graph.placeholder(f"argument{i}") for i, key in enumerate(keys)}
-        for op in self.operations:
-            args, kwargs = pytree.tree_map_only(Tensor, lambda t: nodes[id(t)], (op.args, op.kwargs))
-            if op.changes_nothing:
-                nodes[id(op.result)] = args[0]
-                continue
-            node = graph.call_function(op.function, tuple(args), kwargs)
-            if isinstance(op.result, Tensor):
-                nodes[id(op.result)] = node
-            else:
-                for i, tensor in enumerate(op.result or ()):
-                    nodes[id(tensor)] = graph.call_function(operator.getitem, (node, i))
-        graph.output([nodes[id(tensor)] for tensor in self.results])
-        return Tape(fx.GraphModule(torch.nn.Module(), graph), list(outside.values()))
 
 
 def record(function: Callable[[Tensors], Tensors], arguments: Tensors) -> Recording | None:
