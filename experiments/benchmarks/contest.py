@@ -1,5 +1,9 @@
-"""Timing contenders on one piece of work: each in a new process, and only once their results agree."""
+"""Timing contenders on one piece of work: each in a new process, and only once their results agree.
 
+They take turns, so that a machine whose speed drifts slows them alike.
+"""
+
+import contextlib
 import ctypes
 import logging
 import multiprocessing
@@ -8,17 +12,18 @@ import re
 import statistics
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
 import torch
 from work import Call, Size
 
-LEAST_REPEATS, LEAST_SECONDS = 3, 2.0
-ENOUGH_SECONDS = 6.0  # of timed calls, even if those are fewer
-TIME_OUT = 240.0  # seconds for a first call, and again for the timed ones
+TURNS, TURN_SECONDS = 15, 0.2  # a turn is one call, or as many as fill that time
+ENOUGH_SECONDS = 40.0  # of timed calls, after which a contender gets no more turns
+TIME_OUT = 240.0  # seconds for a first call, and for each turn
 
 
 @dataclass(frozen=True)
@@ -71,44 +76,69 @@ def _serve(contender: Contender, cache: str, pipe) -> None:
     sample = np.array((result.cpu() if isinstance(result, torch.Tensor) else result)[:8])
     del result
     pipe.send(sample)
-    pipe.recv()
-    while sum(timing.repeats) < (ENOUGH_SECONDS if len(timing.repeats) < LEAST_REPEATS else LEAST_SECONDS):
-        timing.repeats.append(timed()[1])
-    timing.ns = statistics.median(timing.repeats) / (contender.size.runs * contender.size.steps) * 1e9
-    timing.peak_mb = _megabytes("VmHWM") - before
-    pipe.send(timing)
+    while pipe.recv():
+        until = time.perf_counter() + TURN_SECONDS
+        while time.perf_counter() < until:
+            timing.repeats.append(timed()[1])
+        timing.ns = statistics.median(timing.repeats) / (contender.size.runs * contender.size.steps) * 1e9
+        timing.peak_mb = _megabytes("VmHWM") - before
+        pipe.send(timing)
+
+
+@contextlib.contextmanager
+def _process_of(contender: Contender) -> Iterator[Connection]:
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    with tempfile.TemporaryDirectory() as cache:
+        process = context.Process(target=_serve, args=(contender, cache, theirs), daemon=True)
+        process.start()
+        theirs.close()
+        try:
+            yield ours
+        finally:
+            process.kill()
+            process.join()
+
+
+class _Entrant:
+    """A contender's process. One that runs out of time is stopped, and has no timing."""
+
+    def __init__(self, contender: Contender, stack: contextlib.ExitStack) -> None:
+        self.name, self.timing = contender.name, None
+        self._process = stack.enter_context(contextlib.ExitStack())
+        self._pipe = self._process.enter_context(_process_of(contender))
+        self.sample = self._answer()
+
+    def take_turn(self) -> None:
+        if not self._stopped and (self.timing is None or sum(self.timing.repeats) < ENOUGH_SECONDS):
+            self._pipe.send("your turn")
+            self.timing = self._answer()
+
+    def _answer(self):
+        self._stopped = not self._pipe.poll(TIME_OUT)
+        if self._stopped:
+            self._process.close()
+            return None
+        try:
+            return self._pipe.recv()
+        except EOFError:
+            raise SystemExit(f'{self.name} failed. Peers need: pip install ".[bench]"') from None
 
 
 def contest(contenders: list[Contender]) -> dict[str, Timing | None]:
     """None for a contender that ran out of time."""
-    context, timings, reference = multiprocessing.get_context("spawn"), {}, None
-    for contender in contenders:
-        ours, theirs = context.Pipe()
-        with tempfile.TemporaryDirectory() as cache:
-            process = context.Process(target=_serve, args=(contender, cache, theirs), daemon=True)
-            process.start()
-            theirs.close()
-            try:
-                sample = _received(ours)
-                if contender is contenders[0]:
-                    reference = sample
-                difference = _difference(contender, sample, reference)
-                ours.send("time it")
-                timings[contender.name] = replace(_received(ours), difference=difference)
-            except EOFError:
-                raise SystemExit(f'{contender.name} failed. Peers need: pip install ".[bench]"') from None
-            except TimeoutError:
-                timings[contender.name] = None
-            finally:
-                process.kill()
-                process.join()
-    return timings
-
-
-def _received(pipe):
-    if not pipe.poll(TIME_OUT):
-        raise TimeoutError
-    return pipe.recv()
+    with contextlib.ExitStack() as stack:
+        entrants = [_Entrant(contender, stack) for contender in contenders]
+        differences = [
+            None if entrant.sample is None else _difference(contender, entrant.sample, entrants[0].sample)
+            for contender, entrant in zip(contenders, entrants, strict=True)
+        ]
+        for entrant in entrants * TURNS:
+            entrant.take_turn()
+    return {
+        entrant.name: entrant.timing and replace(entrant.timing, difference=difference)
+        for entrant, difference in zip(entrants, differences, strict=True)
+    }
 
 
 def _difference(contender: Contender, sample: np.ndarray, reference: np.ndarray | None) -> float | None:
