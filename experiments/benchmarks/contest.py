@@ -22,6 +22,7 @@ import torch
 from work import Call, Size
 
 TURNS, TURN_SECONDS = 15, 0.2  # a turn is one call, or as many as fill that time
+PAUSE = 0.3  # seconds before a turn: JAX keeps the cores busy for a while after it has returned
 ENOUGH_SECONDS = 40.0  # of timed calls, after which a contender gets no more turns
 TIME_OUT = 240.0  # seconds for a first call, and for each turn
 
@@ -111,6 +112,7 @@ class _Entrant:
 
     def take_turn(self) -> None:
         if not self._stopped and (self.timing is None or sum(self.timing.repeats) < ENOUGH_SECONDS):
+            time.sleep(PAUSE)
             self._pipe.send("your turn")
             self.timing = self._answer()
 
