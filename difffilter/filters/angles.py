@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +24,7 @@ def angle_indexes(name: str, indexes: Sequence[int], size: int | None) -> tuple[
 
 
 def _is_boolean(index: object) -> bool:
-    return isinstance(index, bool) or getattr(index, "dtype", None) is torch.bool
+    return isinstance(index, bool | np.bool_) or getattr(index, "dtype", None) is torch.bool
 
 
 def wrap(x: Tensor, angles: Sequence[int]) -> Tensor:
