@@ -71,9 +71,7 @@ def test_the_gradient_is_finite_where_the_truth_is_unknown_and_ignores_its_sign(
 
 
 def test_the_sign_of_the_truth_misleads_neither_the_tuner_nor_the_plots(runs):
-    result = tuning.tune(
-        attitude_filter(q=0.1), data=runs, method="optuna", sampler="tpe", trials=25, refit=False
-    )
+    result = tuning.tune(attitude_filter(q=0.1), data=runs)
     assert 0.5e-3 < result.values["Q"].after < 2e-3 and result.units["attitude"] == "rad"
     track = result._traces.tracks[1]
     assert np.nanmax(track.miss[1]) < 0.3 and np.nanmax(abs(track.mean[1] - track.truth)) < 0.3
