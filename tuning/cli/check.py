@@ -3,7 +3,6 @@
 import platform
 import time
 import warnings
-from importlib import metadata
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -22,6 +21,8 @@ def check(
     device: Annotated[str, typer.Option(metavar="cpu|cuda", help="Where to run the filters.")] = "cpu",
 ) -> None:
     """Test the back ends on this machine against plain torch."""
+    from importlib import metadata
+
     from difffilter._lab import machine_report
     from tuning.cli.check_models import cases
 

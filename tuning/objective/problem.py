@@ -111,11 +111,10 @@ class Problem:
     def gather(self, tasks: list[Task], results: Iterable[Any]) -> Tensor:
         """The results of one call of `tasks` as (points, groups, columns)."""
         _, points, part, _ = tasks[0]
-        spans = self.source.spans(part._replace(size=1))
-        shape = (len(points), min(GROUPS, part.size), len(spans), tasks[0].measures.size)
-        sums = torch.zeros(shape, dtype=torch.float64)
-        for task, result in zip(tasks, results, strict=True):
-            piece, first = torch.tensor(result, dtype=torch.float64), int(self._groups(task)[0])
+        pieces = [torch.tensor(result, dtype=torch.float64) for result in results]
+        sums = pieces[0].new_zeros(len(points), min(GROUPS, part.size), *pieces[0].shape[2:])
+        for task, piece in zip(tasks, pieces, strict=True):
+            first = int(self._groups(task)[0])
             sums[:, first : first + piece.shape[1]] += piece
         return sums.flatten(1, 2)
 

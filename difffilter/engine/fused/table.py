@@ -44,7 +44,9 @@ class Lineup:
 
     def __init__(self, batch: tuple[int, ...], steps: int, lengths: np.ndarray | None, pitch: int) -> None:
         self.batch, self.steps, self.pitch = batch, steps, pitch
-        self._starts = None if lengths is None else np.cumsum(lengths) - lengths
+        self._starts = (
+            None if lengths is None else np.broadcast_to(np.cumsum(lengths) - lengths, batch).ravel()
+        )
         each = np.broadcast_to(steps if lengths is None else lengths, batch).ravel()
         self.runs = len(each)
         order = np.arange(self.runs) if lengths is None else np.argsort(-each, kind="stable")
@@ -58,7 +60,7 @@ class Lineup:
     def _offsets(self, array: Tensor) -> np.ndarray:
         offsets = run_offsets(array, self.batch)
         if self._starts is not None and array.shape[-2] == self.steps:
-            offsets = offsets + np.resize(self._starts, self.runs) * array.stride(-2) * array.element_size()
+            offsets = offsets + self._starts * array.stride(-2) * array.element_size()
         return offsets[self._order]
 
     def table(
