@@ -33,10 +33,6 @@ def current(x, y, u):
     return y
 
 
-def squared_error(estimate, truth):
-    return (estimate - truth).square().sum()
-
-
 class GrowingNoise(nn.Module):
     def __init__(self):
         super().__init__()

@@ -110,11 +110,6 @@ def chosen_series(outputs: Outputs, keep: Sequence[str]) -> Outputs:
     return {name: series[name] for name in names}
 
 
-def data_series(flt: Filter, y: Any, u: Any) -> dict[str, Tensor]:
-    """y and u of runs of one length, checked, as tensors on one device."""
-    return dict(data_of(flt, y, u).series)
-
-
 def filtered(flt: Filter, data: Data, state: State | None, keep: Sequence[str], backend: str) -> Result:
     """The result of a call, with its series laid out like the data's."""
     step = functools.partial(step_on, flt)
@@ -185,13 +180,12 @@ def summed(
     data: Data,
     terms: Callable[[Outputs, Sample], Tensor],
     size: int,
-    state: State | None,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     def step(state: State, sample: Sample) -> tuple[State, Outputs, Tensor]:
         state, outputs = step_on(flt, state, sample)
         return state, {}, terms(outputs, sample)
 
-    plan = Plan(flt, data, flt.initial_state, state)
+    plan = Plan(flt, data, flt.initial_state)
     scanned, total = plan.scan_summing(step, size, backend, to_continue=False)
     return total, status_of(scanned)

@@ -14,7 +14,8 @@ from difffilter.engine.digest import bytes_of, step_digest
 from difffilter.engine.job import EagerOnly, Job, own_dtype
 from difffilter.engine.scan import Flattened, check_backend
 from difffilter.errors import DifffilterWarning, InputError
-from difffilter.filters.base import Filter, data_series, step_on
+from difffilter.filters.base import Filter, step_on
+from difffilter.filters.data import data_of
 from difffilter.filters.plan import Plan, Sample, State
 from difffilter.filters.values import held_values
 
@@ -94,7 +95,7 @@ class _Subject:
         def step(state: State, sample: Sample) -> Any:
             return step_on(flt, state, sample)
 
-        self._filter, self._plan = flt, Plan(flt, data_series(flt, y, u), flt.initial_state)
+        self._filter, self._plan = flt, Plan(flt, data_of(flt, y, u).series, flt.initial_state)
         plan = self._plan
         self._flat = Flattened(
             plan.bound_step(step), plan.constants, plan.state, plan.inputs, plan.batch_axes

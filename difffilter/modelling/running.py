@@ -41,7 +41,7 @@ def sum_over(
     `sample` holds "y", "u" and one row of each of `signals`. Returns the sums, (..., runs, size), and each
     run's `Status`. It does not warn of failed runs: the caller must deal with them.
     """
-    return summed(flt, _data(flt, runs, signals), terms, size, None, backend)
+    return summed(flt, _data(flt, runs, signals), terms, size, backend)
 
 
 def scan_over(

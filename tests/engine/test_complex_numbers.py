@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from engine.samplewise import at_each
 from torch import linalg
 
 import difffilter as df
-from difffilter.engine import scan
 
 generator = torch.Generator().manual_seed(0)
 Y = torch.randn(2, 2, dtype=torch.complex128, generator=generator, requires_grad=True)
@@ -59,8 +59,7 @@ def test_values_jacobians_and_their_gradients_match_plain_torch(group, backend):
         return torch.cat([z.real, z.imag])
 
     x = torch.randn(2, 2, 4, dtype=torch.float64, generator=generator, requires_grad=True)
-    step = lambda constants, state, x: (state, df.jacobian(function, x))  # noqa: E731
-    found = [each[1, -1] for each in scan(step, (), x.new_zeros(1), x, batch_axes=1, backend=backend).outputs]
+    found = [each[1, -1] for each in at_each(lambda x: df.jacobian(function, x), x, backend).outputs]
     expected = [function(x[1, -1]), torch.autograd.functional.jacobian(function, x[1, -1], create_graph=True)]
     torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-11)
     weights = [torch.randn(each.shape, dtype=torch.float64, generator=generator) for each in expected]
@@ -92,6 +91,5 @@ def test_power_flow_filter_equals_the_one_written_with_conductance_and_susceptan
 
 
 def test_an_operation_without_a_rule_is_named():
-    step = lambda constants, state, x: (state, torch.fft.fft(x).abs())  # noqa: E731
     with pytest.raises(df.CompileError, match="fft"):
-        scan(step, (), torch.zeros(1), torch.ones(1, 4), batch_axes=0, backend="fused")
+        at_each(lambda x: torch.fft.fft(x).abs(), torch.ones(1, 4), batch_axes=0)

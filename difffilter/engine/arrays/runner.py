@@ -162,8 +162,8 @@ class _Call:
 
     def _go_back_in_groups(self, machine: Machine, arrays: Arrays) -> None:
         room = allocate((self.runs_a_group, len(self.starts), self.ahead.checkpoint), self.dtype)
-        results = {("final", i): cells for i, cells in enumerate(self.program.next_state)}
-        results |= {("output", i): cells for i, cells in enumerate(self.program.outputs)}
+        results = [("final", i) for i in range(len(self.program.next_state))]
+        results += [("output", i) for i in range(len(self.program.outputs))]
         for part in _groups(self.batch, self.runs_a_group):
             group = {name: array.expand(*self.batch, -1, -1)[part] for name, array in arrays.items()}
             batch = tuple(group["input", 0].shape[:-2])

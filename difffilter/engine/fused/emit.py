@@ -92,12 +92,8 @@ class _Emitter:
 
     def _new_piece(self) -> None:
         """End the basic block, by a branch that is never taken but that LLVM cannot remove."""
-        m = self.module
-        leave, stay = m.label(), m.label()
         buffer, _ = next(iter(self.routine.stores), None) or self.routine.additions[0].place
-        is_null = m.value(f"icmp eq ptr %{buffer}, null")
-        m.emit(f"br i1 {is_null}, label %{leave}, label %{stay}\n{leave}:\nret void")
-        m.start(stay)
+        self.module.return_if(self.module.value(f"icmp eq ptr %{buffer}, null"))
 
     def _entry_addresses(self, place: Place, lookup: Node) -> list[str]:
         """Of the entry that each lane reads in a table at `place`. None lies outside the table."""

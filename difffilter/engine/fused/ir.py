@@ -118,8 +118,11 @@ class Module:
     def return_if_set(self, flag: str) -> None:
         """Leave the function if the i64 at `flag`, which another thread may write, is not zero."""
         is_set = self.value(f"icmp ne i64 {self.value(f'load atomic i64, ptr {flag} monotonic, align 8')}, 0")
+        self.return_if(is_set, UNLIKELY)
+
+    def return_if(self, condition: str, likelihood: str = "") -> None:
         leave, stay = self.label(), self.label()
-        self.emit(f"br i1 {is_set}, label %{leave}, label %{stay}{UNLIKELY}\n{leave}:\nret void")
+        self.emit(f"br i1 {condition}, label %{leave}, label %{stay}{likelihood}\n{leave}:\nret void")
         self.start(stay)
 
     def integer(self, op: str, a: str | int, b: str | int) -> str:

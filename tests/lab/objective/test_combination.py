@@ -1,7 +1,5 @@
 """Several scenarios at once, against the closed form of a smoother's error on a random walk."""
 
-import functools
-
 import numpy as np
 import pytest
 from scipy import optimize
@@ -22,7 +20,7 @@ SYSTEM = df.System(
     filters={"smoother": cart.Smoother},
     scenarios={
         "calm": lambda runs, rng: walk(runs, rng, STEPS["calm"]),
-        "lively": functools.partial(lambda runs, rng, unit=1.0: walk(runs, rng, STEPS["lively"], unit)),
+        "lively": lambda runs, rng, unit=1.0: walk(runs, rng, STEPS["lively"], unit),
     },
     score_from=50,
     tuning_runs=64,
